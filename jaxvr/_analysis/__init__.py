@@ -1,0 +1,1 @@
+"""From sums to intervals: analyses, checks and stopping rules."""

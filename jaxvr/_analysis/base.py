@@ -1,0 +1,50 @@
+"""What an analysis is, and the sums that it hands to the estimator."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxvr._engine.job import Job
+from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
+from jaxvr._errors import ModelError
+from jaxvr._models.base import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Sums over units of the run. Rows are those of the plan's process."""
+
+    units: np.ndarray  # (rows, units), independent unless `spread` says how to treat them
+    totals: np.ndarray  # (rows, replications)
+    steps: int  # the steps that the units hold
+    doubts: tuple[Doubt, ...] = ()
+    # The standard deviation of the sum of residuals, and its degrees of freedom.
+    spread: Callable[[np.ndarray], tuple[float, float]] | None = None
+
+
+class Analysis(eqx.Module):
+    """How paths become an estimate with an error bar."""
+
+    def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
+        """The crude plan, before a method improves it."""
+        model.check_steady_state()
+        return Plan.crude(job, model, rewards)
+
+    def chosen(self, plan: Plan) -> "Analysis":
+        """The analysis to use and to record, now that the plan is known."""
+        return self
+
+    @abc.abstractmethod
+    def sampler(self, plan: Plan) -> Sampler:
+        """Start the main run."""
+
+    def of_series(self, series: np.ndarray, confidence: float) -> Reading:
+        """The same analysis of recorded output: (series, observations)."""
+        raise ModelError(
+            f"{type(self).__name__} needs a model. For recorded output use BatchMeans, "
+            "Replications or Regenerative."
+        )

@@ -1,0 +1,144 @@
+"""Regenerative analysis: whole cycles from a return state, so there is no start-up bias."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvr._analysis import series as recorded
+from jaxvr._analysis.base import Analysis, Sample
+from jaxvr._analysis.ratio import read_plan
+from jaxvr._engine.job import Job
+from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
+from jaxvr._engine.process import Process
+from jaxvr._engine.run import Run
+from jaxvr._errors import ModelError
+from jaxvr._models.base import Model
+from jaxvr._random import Phase
+
+_FEW_REPLICATIONS, _PIECES = 8, 64
+_PATIENCE = 2**27  # steps of all waiting lanes, before a lack of returns ends the wait
+_LONGEST_CYCLE = 2**26
+_GRACE_SECONDS = 2.0
+
+
+class Regenerative(Analysis):
+    """The ratio of sums pooled over whole cycles between visits to `state`.
+
+    Every replication starts in `state`, and finishes the cycle in progress at each look.
+    With `state=None` a frequent state is found.
+    """
+
+    state: Any = None
+
+    def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
+        plan = super().plan(job, model, rewards)
+        return plan if self.state is None else plan.returning_to(self.state)
+
+    def sampler(self, plan: Plan) -> Sampler:
+        if plan.home is None and plan.frequent_state()[1] < 1.5e-4 and not plan.model.is_discrete():
+            raise ModelError(
+                "No state of this model recurs, so it has no regenerative cycles. "
+                "Use analysis=Replications(), or name a state."
+            )
+        plan = plan.returning_to(self.state)
+        plan.job.choices["return_state"] = jax.tree.map(lambda a: np.asarray(a).tolist(), plan.home)
+        return CycleSampler(plan)
+
+    def of_series(self, series: np.ndarray, confidence: float) -> Reading:
+        return recorded.regenerative(series, self.state, confidence)
+
+
+class CycleSampler(Sampler):
+    """Lanes of whole cycles. A few replications are cut into many lanes, as cycles are i.i.d."""
+
+    kind = "cycles"
+
+    def __init__(self, plan: Plan, sure_to_end: bool = False) -> None:
+        self.plan, self.job, self.sure_to_end = plan, plan.job, sure_to_end
+        self.replications = self.job.lanes()
+        self.pieces = _PIECES if self.replications < _FEW_REPLICATIONS else 1
+        process = Process(plan.dynamics, plan.process.meters, plan.home)
+        self.run = Run(self.job, process, self.replications * self.pieces, Phase.MAIN, plan.home)
+        self._fresh = self.run.lanes
+        self._in_cycles, self._since, self._finishing_steps = False, 0, 0
+
+    def extend(self, steps: int) -> None:
+        self._keep_counting(in_cycles=False)
+        self.run.advance_to(math.ceil(steps / self.pieces))
+        self.length = self.run.clock * self.pieces
+
+    def extend_cycles(self, cycles: int) -> None:
+        self._keep_counting(in_cycles=True)
+        if self.length:
+            self._wait(self.run, self._since)
+        if cycles > self.length and not self.run.waiting()[0]:
+            piece = self.run.lanes.replication.astype(np.int64) % self.pieces
+            more = (cycles + piece) // self.pieces - (self.length + piece) // self.pieces
+            self.run.lanes = self.run.lanes._replace(
+                state=self._fresh.state, memory=self._fresh.memory, cycles_left=more
+            )
+            self.length, self._since = cycles, self.run.clock
+            self._wait(self.run, self._since)
+
+    def _keep_counting(self, in_cycles: bool) -> None:
+        if self.run.clock and in_cycles != self._in_cycles:
+            raise ModelError(
+                "A checkpoint made with Cycles goes on only with Cycles, and no other."
+            )
+        self._in_cycles = in_cycles
+
+    def _wait(self, run: Run, since: int) -> None:
+        """Run until no cycles are left, in spans that double, or until returns have dried up."""
+        deadline = math.inf
+
+        def halt() -> bool:
+            nonlocal deadline
+            if self.job.expired():
+                deadline = min(deadline, self.job.seconds + _GRACE_SECONDS)
+            return self.job.seconds > deadline
+
+        lanes, cycles = run.waiting()
+        while lanes and not halt():
+            span = max(64, 1 << (run.clock - since).bit_length())
+            run.finish_to(since + span, since, halt)
+            before, (lanes, cycles) = (lanes, cycles), run.waiting()
+            dried_up = before[1] - cycles < 0.1 * before[0] and span * max(lanes, 128) >= _PATIENCE
+            too_long = span >= _LONGEST_CYCLE * max(self.length * self._in_cycles, 1)
+            if (dried_up or too_long) and not self.sure_to_end:
+                break
+
+    def read(self) -> dict[str, Reading]:
+        run = self.run
+        if not self._in_cycles:
+            # On a copy: the run itself goes on from where it was, so looks do not change it.
+            run = run.fork()
+            away = ~np.asarray(self.plan.dynamics.is_at(run.lanes.state, self.plan.home))
+            run.lanes = run.lanes._replace(cycles_left=away.astype(np.int64))
+            self._wait(run, run.clock)
+        sums, steps, cut = run.sums(), run.steps(), run.waiting()[0]
+        self._finishing_steps, self.stuck = steps - self.run.steps(), cut > 0
+        doubts = (Doubt(self._cut_short(cut, run.count), curable=False),) if cut else ()
+        totals = sums.reshape(len(sums), -1, self.pieces).sum(axis=2)
+        used = sums[:, sums.any(axis=0)] if self.pieces > 1 else sums
+        return read_plan(self.plan, Sample(used, totals, steps, doubts))
+
+    def _cut_short(self, cut: int, count: int) -> str:
+        advice = (
+            "The model may be overloaded, or the return state too rare: try another, or Replications."
+            if self.plan.steady
+            else "Allow more time, or give the horizon a limit if its stopping condition may never hold."
+        )
+        return f"{cut} of {count} replications were cut short in mid-{'cycle' if self.plan.steady else 'episode'}. {advice}"
+
+    def steps(self) -> int:
+        return self.run.steps() + self._finishing_steps
+
+    def save(self) -> dict[str, np.ndarray]:
+        return self.run.save() | {"counts": np.array([self.length, self._in_cycles, self._since])}
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        self.run.restore(saved)
+        self.length, in_cycles, self._since = saved["counts"].tolist()
+        self._in_cycles = bool(in_cycles)

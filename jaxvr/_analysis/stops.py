@@ -1,0 +1,225 @@
+"""Stops: rules that ask a sampler for more work until they are content."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+
+from jaxvr._analysis.ratio import quantile
+from jaxvr._engine.job import Job
+from jaxvr._engine.plan import Doubt, Reading, Sampler
+from jaxvr._errors import ModelError, positive, whole
+
+Readings = dict[str, Reading]
+Look = Callable[[], Readings]
+_LONGEST = 2**60
+# A reward that shows no variance in this many steps is not going to within the time limit.
+_HOPELESS_STEPS = 2**29
+
+
+class Stop(eqx.Module):
+    """When to stop simulating."""
+
+    needs_cycles: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def announce(self, job: Job) -> None:
+        """Tell the job its budget, before any pilot runs."""
+
+    @abc.abstractmethod
+    def drive(self, job: Job, sampler: Sampler, look: Look) -> Readings:
+        """Extend the run, and return the last look at it."""
+
+
+class Steps(Stop):
+    """`n` steps of each replication, after the warm-up. A cycle in progress is finished."""
+
+    n: int
+
+    def __init__(self, n: int) -> None:
+        self.n = whole("Steps(n)", n, 1, _LONGEST)
+
+    def announce(self, job: Job) -> None:
+        job.length = self.n
+
+    def drive(self, job: Job, sampler: Sampler, look: Look) -> Readings:
+        job.planned_steps = job.steps + self.n * sampler.replications
+        sampler.extend(self.n)
+        return look()
+
+
+class Cycles(Stop):
+    """`n` regenerative cycles, or episodes of a finite horizon, in each replication."""
+
+    n: int
+    needs_cycles: ClassVar[bool] = True
+
+    def __init__(self, n: int) -> None:
+        self.n = whole("Cycles(n)", n, 1, _LONGEST)
+
+    def announce(self, job: Job) -> None:
+        job.length = self.n
+
+    def drive(self, job: Job, sampler: Sampler, look: Look) -> Readings:
+        sampler.extend_cycles(self.n)
+        return look()
+
+
+class Seconds(Stop):
+    """About `s` seconds in all, compilation and pilots included."""
+
+    s: float
+
+    def __init__(self, s: float) -> None:
+        self.s = positive("Seconds(s)", s)
+
+    def announce(self, job: Job) -> None:
+        job.time_limit = self.s
+
+    def drive(self, job: Job, sampler: Sampler, look: Look) -> Readings:
+        length = max(sampler.shortest(), sampler.length)
+        while True:
+            sampler.extend(length)
+            readings = look()
+            if job.expired() or sampler.stuck or length > _LONGEST // 4:
+                return readings
+            length *= 4
+
+
+class _Tolerant(Stop):
+    """A stop that aims at a half-width."""
+
+    relative: float | None
+    absolute: float | None
+    max_seconds: float
+
+    def _set(
+        self, relative: float | None, absolute: float | None, max_seconds: float | None
+    ) -> None:
+        if relative is None and absolute is None:
+            name = type(self).__name__
+            raise ModelError(f"{name} needs a tolerance, such as {name}(relative=0.01).")
+        self.relative = None if relative is None else positive("relative", relative)
+        self.absolute = None if absolute is None else positive("absolute", absolute)
+        unlimited = max_seconds is None or max_seconds == math.inf
+        self.max_seconds = math.inf if unlimited else positive("max_seconds", max_seconds)
+
+    def tolerance(self, value: float) -> float:
+        """The half-width that suffices at `value`."""
+        return max((self.relative or 0) * abs(value), self.absolute or 0)
+
+    def announce(self, job: Job) -> None:
+        job.time_limit, job.tolerance = self.max_seconds, self.tolerance
+
+    def shortfall(self, reading: Reading) -> float:
+        """How many times longer the run must be."""
+        wanted = self.tolerance(reading.value if reading.scale is None else reading.scale)
+        if reading.half_width <= wanted:
+            return (reading.half_width / wanted) ** 2 if wanted else 0.0
+        return min(reading.half_width / wanted, 1e100) ** 2 if wanted > 0 else math.inf
+
+    def unmet(self, job: Job, reading: Reading) -> Reading:
+        """`reading`, with a doubt if it is less precise than was asked."""
+        if self.shortfall(reading) <= 1 or job.interrupted:
+            return reading
+        near_zero = self.absolute is None and abs(reading.value) < reading.half_width
+        advice = (
+            "give an absolute tolerance, as the value may be zero" if near_zero else "ask for less"
+        )
+        return reading.doubting(
+            Doubt(
+                f"The precision was not reached in {job.seconds:.3g} s: the half-width is "
+                f"{reading.half_width:.3g}. Raise max_seconds, or {advice}."
+            )
+        )
+
+
+class Precision(_Tolerant):
+    """Until the half-width is within `relative` times the value, or within `absolute`.
+
+    The run also goes on while a longer one could remove a doubt. After `max_seconds` it ends,
+    and the result is flagged.
+    """
+
+    def __init__(
+        self,
+        relative: float | None = None,
+        absolute: float | None = None,
+        max_seconds: float | None = 60,
+    ) -> None:
+        self._set(relative, absolute, max_seconds)
+
+    def drive(self, job: Job, sampler: Sampler, look: Look) -> Readings:
+        length = max(sampler.shortest(), sampler.length)
+        while True:
+            sampler.extend(length)
+            readings = look()
+            growth = max(self._growth(job, reading, sampler) for reading in readings.values())
+            if growth <= 1 or job.expired() or sampler.stuck or length > _LONGEST // 16:
+                return {name: self.unmet(job, reading) for name, reading in readings.items()}
+            job.planned_steps = job.steps + int(
+                min(growth - 1, 1e9) * length * sampler.replications
+            )
+            length = math.ceil(sampler.length * min(max(1.03 * growth, 1.1), 16))
+
+    def _growth(self, job: Job, reading: Reading, sampler: Sampler) -> float:
+        if not all(doubt.curable for doubt in reading.doubts):
+            return 0
+        if reading.flat and sampler.length * sampler.replications >= _HOPELESS_STEPS:
+            return 0
+        floor = 4 if reading.doubts else 2 if reading.shaky else 0
+        return max(self.shortfall(reading), floor)
+
+
+class ChowRobbins(Precision):
+    """`Precision(absolute=...)` with Chow and Robbins's guard against an early small variance.
+
+    It adds 1 to the sum of squares of the n steps, so it depends on the reward's units.
+    """
+
+    def __init__(self, absolute: float, max_seconds: float | None = 60) -> None:
+        self._set(None, absolute, max_seconds)
+
+    def _growth(self, job: Job, reading: Reading, sampler: Sampler) -> float:
+        guard = quantile(job.confidence) / max(sampler.length * sampler.replications, 1)
+        guarded = self.shortfall(reading) + (guard / self.tolerance(0)) ** 2
+        usual = super()._growth(job, reading, sampler)
+        return max(usual, guarded) if usual else 0
+
+
+class TwoStage(_Tolerant):
+    """Stein's rule: `pilot` steps of each replication fix the length of the whole run.
+
+    The first stage is lengthened to the warm-up, as shorter runs understate the variance.
+    The final half-width is near the tolerance, and may be slightly above it.
+    """
+
+    pilot: int
+
+    def __init__(
+        self,
+        relative: float | None = None,
+        absolute: float | None = None,
+        pilot: int = 100,
+        *,
+        max_seconds: float | None = 60,
+    ) -> None:
+        self._set(relative, absolute, max_seconds)
+        self.pilot = whole("pilot", pilot, 2, _LONGEST)
+
+    def drive(self, job: Job, sampler: Sampler, look: Look) -> Readings:
+        sampler.extend(max(self.pilot, sampler.shortest(), sampler.length))
+        readings = look()
+        growth = max(map(self.shortfall, readings.values()))
+        if growth <= 1 or sampler.stuck:
+            return readings
+        length = int(min(math.ceil(min(1.1 * growth, 1e18) * sampler.length), _LONGEST))
+        job.planned_steps = job.steps + length * sampler.replications
+        if growth < math.inf:
+            sampler.extend(length)
+        return {
+            name: self.unmet(job, reading) if self.shortfall(reading) > 1.5 else reading
+            for name, reading in look().items()
+        }

@@ -1,0 +1,238 @@
+"""What each command does."""
+
+import argparse
+import contextlib
+import dataclasses
+import functools
+import inspect
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxvr as vr
+from jaxvr._cli import figures, hosts, specs
+from jaxvr._cli.main import NOT_OK
+from jaxvr._cli.study import run_study
+from jaxvr._engine.team import Team, cores
+from jaxvr._io import tables
+from jaxvr._io.load import load_series
+from jaxvr._io.text import naming
+from jaxvr._models.finite import FiniteChain
+from jaxvr._result import plain
+
+JSON_FORMAT = 1
+Options = argparse.Namespace
+
+
+@dataclasses.dataclass
+class Output:
+    """What a command has to say, in both forms."""
+
+    text: str
+    estimates: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    ok: bool = True
+    draw: Callable[[], None] | None = None
+
+
+def dispatch(options: Options) -> int:
+    as_json, plot = getattr(options, "json", False), getattr(options, "plot", None)
+    if plot:
+        figures.check(plot)
+    with (
+        _only_our_output(),
+        hosts.joined(options),
+        specs.blaming_scripts(getattr(options, "model", "")),
+    ):
+        output = _COMMANDS[options.command](options)
+        leads = jax.process_index() == 0
+    if leads:
+        document = {"format": JSON_FORMAT, "estimates": output.estimates}
+        text = json.dumps(document, indent=2, allow_nan=False) if as_json else output.text
+        encoding = sys.stdout.encoding or "utf-8"
+        print(
+            text.replace("±", "±" if "utf" in encoding.lower() else "+-")
+            .encode(encoding, "replace")
+            .decode(encoding),
+            flush=True,
+        )
+        if plot and output.draw:
+            output.draw()
+    return 0 if output.ok else NOT_OK
+
+
+@contextlib.contextmanager
+def _only_our_output() -> Iterator[None]:
+    """Send what scripts and native libraries print to standard error, so that JSON stays clean."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def _problem(options: Options) -> tuple[Any, dict[str, Any]]:
+    model, default = specs.problem(*specs.builder(options.model, Path(), options.kind))
+    source = specs.source_file(options.model, Path())
+    return model, specs.rewards(
+        model, default, source, list(map(Path, options.reward)), options.label
+    )
+
+
+def _one_method(options: Options, default: str) -> Any:
+    return specs.method("+".join(options.method) or default)
+
+
+def _run_settings(options: Options) -> dict[str, Any]:
+    stop = specs.stop(options.relative, options.absolute, options.steps, options.max_seconds)
+    shared = {name: getattr(options, name) for name in ("replications", "seed", "confidence")}
+    return shared | {
+        "stop": stop,
+        "analysis": specs.analysis(options.analysis),
+        "devices": options.device,
+    }
+
+
+def _of_estimates(found: dict[str, vr.Estimate], draw: Callable[[], None]) -> Output:
+    text = "\n".join(f"{name}: {result}".replace("\n", "\n  ") for name, result in found.items())
+    return Output(
+        text,
+        {name: r.to_dict() for name, r in found.items()},
+        all(r.ok for r in found.values()),
+        draw,
+    )
+
+
+def _estimate(options: Options) -> Output:
+    method, settings = _one_method(options, "auto"), _run_settings(options)
+    found = vr.estimate(
+        *_problem(options), method=method, checkpoint=options.checkpoint, **settings
+    )
+    return _of_estimates(found, lambda: figures.save(options.plot, figures.of_estimates(found)))
+
+
+def _exact(options: Options) -> Output:
+    method, (model, rewards) = _one_method(options, "crude"), _problem(options)
+    found = vr.exact(model, rewards, method=method)
+    caveats = list(filter(None, [model.check_steady_state()]))
+    lines = [
+        f"{name}: {e.value:.15g}\n  variance per step {e.variance:.6g}; variance reduction {e.variance_reduction:.6g}"
+        for name, e in found.items()
+    ]
+    certain = {"stderr": 0.0, "ok": not caveats, "warnings": caveats}
+    estimates = {
+        name: plain(vars(e)) | certain | {"interval": [e.value] * 2} for name, e in found.items()
+    }
+    panels = [("", lambda ax: vr.plot.stationary(model, ax=ax))]
+    text = "\n".join(lines + [f"NOT OK: {caveat}" for caveat in caveats])
+    return Output(text, estimates, not caveats, lambda: figures.save(options.plot, panels))
+
+
+def _usual_methods(model: Any) -> list[str]:
+    if isinstance(model, FiniteChain):
+        return ["crude", "smoothing:10", "multiple:3", "iteration:3", "auto"]
+    if isinstance(model, vr.SingleServerQueue):
+        return ["crude", "queue", "noise", "auto"]
+    if isinstance(model, vr.EventModel) and len(model.start) <= 20:
+        return ["crude", "polynomial:2", "auto"]
+    return ["crude", "auto"]
+
+
+def _compare(options: Options) -> Output:
+    settings, (model, rewards) = _run_settings(options), _problem(options)
+    texts = [text for given in options.method for text in given.split(",")] or _usual_methods(model)
+    methods = {text: specs.method(text) for text in texts}
+    found = {
+        name: vr.compare(model, reward, methods, **settings) for name, reward in rewards.items()
+    }
+    lines, estimates = [], {}
+    for name, table in found.items():
+        lines += [f"{name}:"] * (len(found) > 1) + [repr(table)]
+        for text, result, seconds in zip(
+            table.names, table, table.seconds_to_equal_precision(), strict=True
+        ):
+            key = text if len(found) == 1 else f"{name}/{text}"
+            estimates[key] = result.to_dict() | {"seconds_to_equal_precision": plain(seconds)}
+            lines += [f"{text} chose {result.method.partition(': ')[2]}."] * (": " in result.method)
+            lines += [f"{text} is NOT OK: {warning}" for warning in result.warnings]
+    panels = [(name, functools.partial(vr.plot.comparison, table)) for name, table in found.items()]
+    ok = all(entry["ok"] for entry in estimates.values())
+    return Output("\n".join(lines), estimates, ok, lambda: figures.save(options.plot, panels))
+
+
+def _analyse(options: Options) -> Output:
+    series = load_series(options.file, options.column)
+    if options.runs and len(series) > 1:
+        series = {"series": np.array(list(series.values()))}
+    found = {}
+    for name, data in series.items():
+        many = data.ndim == 2 and min(data.shape) >= 10 and options.batches is None
+        analysis = (
+            vr.Replications(options.warmup)
+            if many
+            else vr.BatchMeans(options.batches, warmup=options.warmup)
+        )
+        with naming(Path(options.file)):
+            found[name] = vr.analyse(data, analysis=analysis, confidence=options.confidence)
+    return _of_estimates(found, lambda: figures.save(options.plot, figures.of_series(series)))
+
+
+def _run(options: Options) -> Output:
+    text, ok = run_study(Path(options.study), options.out, options.device)
+    return Output(text, ok=ok)
+
+
+def _models(options: Options) -> Output:
+    lines = []
+    for name in vr.zoo.names():
+        build = vr.zoo.get(name)
+        defaults = "".join(
+            f",{n}={p.default}" for n, p in inspect.signature(build).parameters.items()
+        )
+        lines.append(f"zoo:{name}{defaults.replace(' ', '')}\n    {inspect.getdoc(build)}")
+    return Output("\n".join(lines))
+
+
+def _devices(options: Options) -> Output:
+    team, (model, reward) = Team(options.device), vr.zoo.tandem()
+    rows = []
+    for devices in [[device] for device in team.devices] + [team.devices] * (len(team.devices) > 1):
+        settings: dict[str, Any] = {
+            "method": vr.Crude(),
+            "analysis": vr.Replications(0),
+            "devices": devices,
+        }
+        vr.estimate(model, reward, stop=vr.Seconds(0.01), **settings)  # compiles
+        result = vr.estimate(model, reward, stop=vr.Seconds(1), **settings)
+        name = "all together" if len(devices) > 1 else f"{devices[0].platform}:{devices[0].id}"
+        kind = devices[0].device_kind + f", {cores()} cores" * team.on_cpu
+        rows.append(
+            {
+                "device": name,
+                "kind": kind,
+                "million steps a second": result.steps / result.seconds / 1e6,
+            }
+        )
+    return Output(
+        f"jaxvr will use {team.describe()}. Crude steps of zoo:tandem:\n{tables.as_text(rows)}"
+    )
+
+
+_COMMANDS = {
+    "estimate": _estimate,
+    "exact": _exact,
+    "compare": _compare,
+    "analyse": _analyse,
+    "run": _run,
+    "models": _models,
+    "devices": _devices,
+}

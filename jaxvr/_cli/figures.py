@@ -1,0 +1,66 @@
+"""Figures of several panels, for `--plot` and for reports."""
+
+import functools
+import importlib.util
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxvr as vr
+from jaxvr._errors import ModelError, one_of
+from jaxvr._io.atomic import replacing
+
+Panel = tuple[str, Callable[..., Any]]  # a title, and a function that draws on `ax`
+_MOST_PANELS = 12
+
+
+def available() -> bool:
+    return importlib.util.find_spec("matplotlib") is not None
+
+
+def check(path: str) -> None:
+    """Refuse before the run what would fail after it."""
+    one_of("The plot's suffix", Path(path).suffix.lower(), (".png", ".svg", ".pdf", ".jpg"))
+    if not Path(path).parent.is_dir():
+        raise ModelError(f"The plot's folder {Path(path).parent} does not exist.")
+    if not available():
+        raise ModelError("--plot needs Matplotlib: pip install 'jaxvr[plot]'.")
+
+
+def figure(panels: Sequence[Panel]) -> Any:
+    from matplotlib.figure import Figure
+
+    panels = panels[:_MOST_PANELS]
+    across = min(len(panels), 2)
+    down = -(-len(panels) // across)
+    page = Figure(figsize=(6.4 * across, 3.8 * down), layout="constrained")
+    for place, (title, draw) in enumerate(panels, 1):
+        ax = page.add_subplot(down, across, place)
+        draw(ax=ax)
+        ax.set_title(title, loc="left", parse_math=False)
+    return page
+
+
+def save(path: str, panels: Sequence[Panel]) -> None:
+    with replacing(path) as file:
+        figure(panels).savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
+
+
+def of_estimates(found: dict[str, vr.Estimate]) -> list[Panel]:
+    panels: list[Panel] = [
+        (name, functools.partial(vr.plot.convergence, e)) for name, e in found.items()
+    ]
+    first = next(iter(found.values()))
+    return panels + [("effort", functools.partial(vr.plot.splitting_effort, first))] * (
+        "effort" in first.choices
+    )
+
+
+def of_series(series: dict[str, np.ndarray]) -> list[Panel]:
+    return [
+        (name, functools.partial(draw, data))
+        for name, data in series.items()
+        for draw in (vr.plot.welch, vr.plot.autocorrelation)[: 1 + bool(np.ptp(data))]
+    ]

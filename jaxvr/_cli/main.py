@@ -1,0 +1,182 @@
+"""The command line's arguments. Nothing here imports JAX, so `--help` is instant."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxvr import __version__
+from jaxvr._errors import EstimateWarning, ModelError
+
+BAD_INPUT, NOT_OK = 2, 3
+_METHODS = (
+    "auto, crude, smoothing:K, multiple:K, iteration:K, internal:STEPS:GUESS, polynomial:DEGREE, "
+    "neural, noise:DEGREE, queue:KIND, splitting[:COORDINATE] or states; join controls with +"
+)
+
+
+def _model_options(parser: argparse.ArgumentParser, method_help: str) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a file, zoo:NAME,key=value,... or file.py:function")
+    add(
+        "--reward",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a reward file; may be repeated",
+    )
+    add(
+        "--label",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a label of the model, or a column of the reward table",
+    )
+    add("--kind", choices=["dtmc", "ctmc"], help="the kind of chain, where the file does not say")
+    add("--method", action="append", default=[], help=f"{method_help}: {_METHODS}")
+    add("--json", action="store_true", help="print JSON, and nothing else")
+
+
+def _run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--relative",
+        type=float,
+        metavar="X",
+        help="the half-width as a share of the value (default 0.01)",
+    )
+    add("--absolute", type=float, metavar="X", help="the half-width")
+    add(
+        "--steps",
+        type=float,
+        metavar="N",
+        help="steps for each replication, in place of a precision",
+    )
+    add(
+        "--max-seconds",
+        type=float,
+        metavar="S",
+        help="the time allowed to reach the precision (default 60)",
+    )
+    add("--analysis", choices=["regenerative", "replications", "batches"])
+    add("--replications", type=int, metavar="R")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--confidence", type=float, default=0.95, metavar="P")
+    add("--plot", metavar="FILE", help="save a figure (.png, .svg or .pdf)")
+    _device_options(parser)
+    add(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="where process 0 listens, in a job on several hosts",
+    )
+    add("--num-processes", "--process-count", "--processes", type=int, metavar="N")
+    add("--process-id", "--process-index", type=int, metavar="I")
+
+
+def _device_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", metavar="NAME", help="cpu, gpu, gpu:1, or a number of devices")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxvr",
+        description="Long-run averages of Markov models, with intervals that cover.",
+        epilog="The exit status is 0, 2 for bad input, or 3 for an estimate that is not ok.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxvr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text.capitalize() + ".")
+
+    estimate = command("estimate", "estimate a long-run average")
+    _model_options(estimate, "the method (default auto)")
+    _run_options(estimate)
+    estimate.add_argument(
+        "--checkpoint", metavar="FILE", help="resume from this file, and keep it up to date"
+    )
+
+    exact = command("exact", "solve a finite chain")
+    _model_options(exact, "the method whose exact variance to give (default crude)")
+    exact.add_argument("--plot", metavar="FILE", help="save a figure of the stationary law")
+
+    compare = command("compare", "compare methods on one model")
+    _model_options(compare, "a method to compare; may be repeated")
+    _run_options(compare)
+
+    analyse = command("analyse", "analyse the output of another simulator")
+    add = analyse.add_argument
+    add("file", metavar="FILE", help="a table with a series in each column, or a .npy file")
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a column to analyse; may be repeated",
+    )
+    add("--runs", action="store_true", help="the columns are independent runs of one quantity")
+    add("--warmup", type=int, metavar="N", help="observations to delete (default: by MSER)")
+    add("--batches", type=int, metavar="N")
+    add("--confidence", type=float, default=0.95, metavar="P")
+    add("--plot", metavar="FILE", help="save Welch's curve and the autocorrelation")
+    add("--json", action="store_true", help="print JSON, and nothing else")
+
+    run = command("run", "run a study, or resume it")
+    run.add_argument("study", metavar="STUDY.toml")
+    run.add_argument(
+        "--out", "--output", metavar="FOLDER", help="where results go (default: STUDY-results)"
+    )
+    _device_options(run)
+
+    command("models", "list the built-in models")
+    _device_options(
+        command("devices", "show the devices that will be used, and measure their speed")
+    )
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimateWarning)  # results print their own
+        warnings.showwarning = _show_notice
+        try:
+            _keep_compilations()
+            from jaxvr._cli import commands
+
+            return commands.dispatch(options)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ModelError, OSError) as error:
+            print(f"jaxvr: error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            print("jaxvr: interrupted", file=sys.stderr)
+            return 130
+
+
+def _show_notice(message: Any, *where: Any, **more: Any) -> None:
+    print(f"jaxvr: note: {message}", file=sys.stderr)
+
+
+def _keep_compilations() -> None:
+    """Use JAX's compilation cache, in the user's cache folder unless they have chosen another."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+        folder = (
+            Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual)
+            / "jaxvr"
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,127 @@
+"""A study's report: one HTML file that needs nothing else."""
+
+import base64
+import functools
+import io
+from collections import defaultdict
+from html import escape
+from typing import Any
+
+from jaxvr._cli import figures
+from jaxvr._io import tables
+
+Row = dict[str, Any]
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd; white-space: nowrap }
+img { max-width: 100%; margin-top: 1rem }
+li { color: #9a3b00 }
+footer { color: #666; margin-top: 2rem }
+"""
+
+
+def page(document: dict[str, Any]) -> str:
+    rows, title = document["results"], escape(document["title"])
+    by_model = defaultdict(list)
+    for row in rows:
+        by_model[row["model"]].append(row)
+    versions = ", ".join(f"{name} {number}" for name, number in document["versions"].items())
+    bad = sum(not row["ok"] for row in rows)
+    return (
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<style>{_STYLE}</style><h1>{title}</h1>"
+        f"<p>{len(rows)} results. {f'{bad} failed or should not be trusted.' if bad else 'All are ok.'}</p>"
+        + "".join(_section(name, own) for name, own in by_model.items())
+        + f"<footer>{escape(versions)}; {escape(document['device'])}</footer></html>\n"
+    )
+
+
+def _half_width(row: Row) -> float | None:
+    low, high = row.get("interval", (None, None))
+    return None if low is None or high is None else (high - low) / 2
+
+
+def _point(row: Row) -> str:
+    return ", ".join(f"{name}={value}" for name, value in row["parameters"].items())
+
+
+def _section(name: str, rows: list[Row]) -> str:
+    shown, problems = [], []
+    for row in rows:
+        half = _half_width(row)
+        level = f" ({100 * row['confidence']:g}%)" if row.get("confidence", 0.95) != 0.95 else ""
+        shown.append(
+            {f"{key} ": str(value) for key, value in row["parameters"].items()}
+            | {key: row.get(key) for key in ("method", "reward", "quantity")}
+            | {
+                "95% interval": None
+                if half is None
+                else tables.with_error(row["value"], half) + level
+            }
+            | {
+                key.replace("_", " "): row.get(key)
+                for key in ("variance_reduction", "seconds", "seed", "ok")
+            }
+        )
+        where = ", ".join(filter(None, [_point(row), row["method"], row.get("reward")]))
+        problems += [f"{where}: {text}" for text in row.get("warnings", [row.get("error")])]
+    notes = "".join(f"<li>{escape(problem)}</li>" for problem in problems)
+    return f"<h2>{escape(name)}</h2>{tables.as_html(shown)}<ul>{notes}</ul>{_picture(rows)}"
+
+
+def _picture(rows: list[Row]) -> str:
+    groups = defaultdict(list)
+    for row in rows:
+        if _half_width(row) is not None:
+            groups[f"{row['reward']}: {row['quantity']}"].append(row)
+    panels = [
+        (title, functools.partial(_draw, own)) for title, own in groups.items() if len(own) > 1
+    ]
+    if not panels or not figures.available():
+        return ""
+    image = io.BytesIO()
+    figures.figure(panels).savefig(image, format="svg")
+    return f'<img alt="Estimates and their intervals" src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}">'
+
+
+def _draw(rows: list[Row], ax: Any) -> None:
+    """Intervals at each parameter point, with the methods side by side. Doubtful ones are crosses."""
+    varying = [
+        key
+        for key in rows[0]["parameters"]
+        if len({str(r["parameters"].get(key)) for r in rows}) > 1
+    ]
+
+    def label(row: Row) -> str:
+        return ", ".join(str(row["parameters"].get(key)) for key in varying)
+
+    points, methods = (
+        list(dict.fromkeys(map(of, rows))) for of in (label, lambda row: row["method"])
+    )
+    for m, method in enumerate(methods):
+        for ok, marker in ((True, "o"), (False, "x")):
+            own = [row for row in rows if row["method"] == method and row["ok"] == ok]
+            x = [
+                points.index(label(row)) + 0.3 * (m + 0.5 - len(methods) / 2) / len(methods)
+                for row in own
+            ]
+            if own:
+                values, halves = [row["value"] for row in own], list(map(_half_width, own))
+                ax.errorbar(
+                    x,
+                    values,
+                    halves,
+                    fmt=marker,
+                    color=f"C{m}",
+                    capsize=3,
+                    label=method + " (not ok)" * (not ok),
+                )
+    every = len(points) // 10 + 1
+    ax.set_xticks(range(0, len(points), every), points[::every], parse_math=False)
+    ax.set_xlim(-0.5, len(points) - 0.5)
+    ax.set_xlabel(", ".join(varying), parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25, axis="y")
+    ax.legend(frameon=False)

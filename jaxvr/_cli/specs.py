@@ -1,0 +1,219 @@
+"""Models, rewards, methods and stops from the short texts that commands and studies use."""
+
+import ast
+import contextlib
+import functools
+import inspect
+import re
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jaxvr as vr
+from jaxvr._errors import ModelError, suggestion, whole
+from jaxvr._io.load import labels_beside
+from jaxvr._io.text import unpacked_name
+from jaxvr._models.base import Model
+
+_ANALYSES = {
+    "regenerative": vr.Regenerative,
+    "replications": vr.Replications,
+    "batches": vr.BatchMeans,
+}
+_SCRIPT = re.compile(r"(.+\.py):(\w+)(?:,(.*))?", re.S)
+
+
+@functools.cache
+def _coordinate(index: int) -> Callable:
+    def coordinate(x: Any, args: Any) -> Any:
+        return x.ravel()[whole("The importance coordinate", index, 0, x.size - 1)]
+
+    return coordinate
+
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    "auto": lambda: vr.Auto(),
+    "crude": lambda: vr.Crude(),
+    "smoothing": lambda k=0: vr.Smoothing(k),
+    "multiple": lambda k: vr.MultipleEstimates(k),
+    "iteration": lambda k, scheme="gauss-seidel": vr.MatrixIteration(k, scheme),
+    "internal": lambda steps, guess, side="top": vr.InternalControl(steps, guess, side=side),
+    "polynomial": lambda degree=2: vr.PoissonControl(vr.Polynomial(degree)),
+    "neural": lambda: vr.PoissonControl(vr.Neural()),
+    "noise": lambda degree=1, order=2: vr.NoiseControl(vr.Polynomial(degree), order),
+    "queue": lambda kind=2, side="top": vr.QueueControl(kind, side),
+    "splitting": lambda coordinate=None: vr.Splitting(
+        None if coordinate is None else _coordinate(coordinate)
+    ),
+    "states": lambda allocation="optimal": vr.StateSampling(allocation),
+}
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text.strip())
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        return text.strip()
+
+
+def method(text: str) -> Any:
+    """A method from, say, `smoothing:3` or `queue+noise`."""
+    if "+" in text:
+        return [method(part) for part in text.split("+")]
+    name, *values = text.strip().lower().split(":")
+    if name not in _METHODS:
+        raise ModelError(f"There is no method {name!r}.{suggestion(name, _METHODS)}")
+    signature = inspect.signature(_METHODS[name])
+    try:
+        signature.bind(*values)
+    except TypeError:
+        form = ":".join([name, *map(str.upper, signature.parameters)])
+        raise ModelError(f"The method {text!r} should be written {form}.") from None
+    return _METHODS[name](*map(_literal, values))
+
+
+def analysis(name: str | None) -> Any:
+    if name is not None and name not in _ANALYSES:
+        raise ModelError(f"There is no analysis {name!r}.{suggestion(name, _ANALYSES)}")
+    return None if name is None else _ANALYSES[name]()
+
+
+def stop(relative: Any, absolute: Any, steps: Any, max_seconds: Any) -> Any:
+    if steps is None:
+        relative = 0.01 if relative is None and absolute is None else relative
+        return vr.Precision(relative, absolute, 60 if max_seconds is None else max_seconds)
+    if (relative, absolute) != (None, None):
+        raise ModelError("Give a number of steps or a precision, not both.")
+    return vr.Steps(steps)
+
+
+def source_file(text: str, folder: Path) -> Path | None:
+    """The file that a model's text names, if any."""
+    script = _SCRIPT.fullmatch(text)
+    return None if text.startswith("zoo:") else folder / (script[1] if script else text)
+
+
+def builder(text: str, folder: Path, kind: str | None) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """A function that gives the model, with its default reward if it has one, and its parameters."""
+    if text.startswith("zoo:"):
+        name, _, rest = text[4:].partition(",")
+        return vr.zoo.get(name), _parameters(rest)
+    if script := _SCRIPT.fullmatch(text):
+        names = _run_script(folder / script[1])
+        if not callable(names.get(script[2])):
+            own = [n for n, x in names.items() if inspect.isfunction(x)]
+            raise ModelError(
+                f"{script[1]} has no function {script[2]!r}.{suggestion(script[2], own)}"
+            )
+        return names[script[2]], _parameters(script[3] or "")
+    if text.endswith(".py"):
+        raise ModelError(f"Name the function that returns (model, reward), as in {text}:build.")
+    if text.partition(",")[0] in vr.zoo.names() and not (folder / text).exists():
+        raise ModelError(f"There is no file {text}. For the built-in model write zoo:{text}.")
+    return lambda: vr.load(folder / text, kind=kind), {}
+
+
+def _run_script(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ModelError(f"{path}: There is no such file.")
+    sys.path.insert(0, str(path.parent.resolve()))
+    return runpy.run_path(str(path), run_name=path.stem)
+
+
+@contextlib.contextmanager
+def blaming_scripts(*texts: str) -> Iterator[None]:
+    """An error that passes through a user's script is bad input, and names the script's line."""
+    scripts = {Path(found[1]).name for found in map(_SCRIPT.fullmatch, texts) if found}
+    try:
+        yield
+    except (ModelError, OSError):
+        raise
+    except Exception as error:
+        frames = [
+            f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).name in scripts
+        ]
+        if not frames and not (scripts and isinstance(error, SyntaxError)):
+            raise
+        where = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
+        raise ModelError(f"{where}{type(error).__name__}: {error}") from None
+
+
+def _parameters(text: str) -> dict[str, Any]:
+    found = {}
+    for item in filter(None, re.split(r",(?=\s*[A-Za-z_]\w*\s*(?:=|,|$))", text)):
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise ModelError(f"A model's parameters are written key=value, not {item!r}.")
+        found[name.strip()] = _literal(value)
+    return found
+
+
+def check_parameters(build: Callable[..., Any], names: Sequence[str]) -> None:
+    known = inspect.signature(build).parameters
+    for name in names:
+        if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):
+            raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
+
+
+def problem(build: Callable[..., Any], parameters: dict[str, Any]) -> tuple[Model, Any]:
+    """The model, and its default reward or None."""
+    check_parameters(build, list(parameters))
+    try:
+        inspect.signature(build).bind(**parameters)
+    except TypeError as error:
+        raise ModelError(f"The model's function is {error}. Add it as ,key=value.") from None
+    made = build(**parameters)
+    model, reward = made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"The model's function must return (model, reward), not a {type(made).__name__}."
+        )
+    return model, reward
+
+
+def rewards(
+    model: Any, default: Any, source: Path | None, files: Sequence[Path], labels: Sequence[str]
+) -> dict[str, Any]:
+    """Rewards by name. A `.srew` and a `.trew` with one stem are one structure, and add."""
+    groups: dict[Any, list[Path]] = {}
+    for file in dict.fromkeys(files):
+        plain = unpacked_name(file)
+        groups.setdefault(
+            plain.with_suffix("") if plain.suffix in (".srew", ".trew") else plain, []
+        ).append(file)
+    labelled = [f for f in files if unpacked_name(f).suffix in (".lab", ".pexp")]
+    if source is not None and unpacked_name(source).suffix in (".tra", ".pexp"):
+        labelled += (
+            [source] if source.suffix == ".pexp" or labels_beside(source) or not files else []
+        )
+    home = (labelled or list(files))[0] if labels and (labelled or files) else None
+    if labels and home is None:
+        raise ModelError(
+            "--label needs a .lab file beside the model, or a --reward file that has the label."
+        )
+    found = {label: vr.load_reward(home, model, label=label) for label in labels if home}
+    for group in groups.values():
+        if home not in group:
+            name = _reward_name(group[0], source)
+            found[str(group[0]) if name in found else name] = vr.load_reward(list(group), model)
+    if found:
+        return found
+    if default is None and source is not None and source.suffix == ".pexp":
+        default = vr.load_reward(source, model)
+    if default is None:
+        raise ModelError(
+            "This model has no reward of its own. Give one with --reward FILE or --label NAME."
+        )
+    return (
+        {str(name): each for name, each in default.items()}
+        if isinstance(default, dict)
+        else {"reward": default}
+    )
+
+
+def _reward_name(file: Path, source: Path | None) -> str:
+    stem = unpacked_name(file).stem
+    return stem.removeprefix(f"{unpacked_name(source).stem}.") if source else stem

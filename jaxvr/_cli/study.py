@@ -1,0 +1,177 @@
+"""Running a study: each result is saved as it finishes, so a rerun does only what is missing."""
+
+import inspect
+import json
+import platform
+import sys
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jaxvr as vr
+from jaxvr._cli import report, specs
+from jaxvr._cli.study_file import Cell, read_study
+from jaxvr._driver import INTERRUPTED
+from jaxvr._engine.team import Team
+from jaxvr._errors import ModelError
+from jaxvr._io import tables
+from jaxvr._io.atomic import write_text
+from jaxvr._result import named_numbers, plain
+
+FORMAT = 1
+Row = dict[str, Any]
+
+
+def run_study(path: Path, out: str | None, devices: Any) -> tuple[str, bool]:
+    """Run what is missing and write the outputs. Returns a summary, and whether all is ok."""
+    title, cells = read_study(path)
+    device = Team(devices).describe()
+    folder = Path(out) if out else path.with_name(f"{path.stem}-results")
+    (folder / "cells").mkdir(parents=True, exist_ok=True)
+    runner, rows = _Runner(path.parent, folder / "cells", devices), []
+    try:
+        for number, cell in enumerate(cells, 1):
+            results, state = runner.results(cell)
+            where = {"model": cell.name, "parameters": plain(cell.parameters)}
+            rows += [
+                where | r | {"method": cell.method, "method_used": r.get("method")} for r in results
+            ]
+            what = " ".join(
+                [cell.name, *(f"{k}={v}" for k, v in cell.parameters.items()), cell.method]
+            )
+            print(
+                f"[{number}/{len(cells)}] {what}{' gradient' * bool(cell.gradients)}: {state}",
+                file=sys.stderr,
+            )
+    finally:
+        document = {
+            "format": FORMAT,
+            "title": title,
+            "versions": _versions(),
+            "device": device,
+            "results": rows,
+        }
+        write_text(folder / "results.json", json.dumps(document, indent=1, allow_nan=False))
+        write_text(
+            folder / "results.csv",
+            "\ufeff" + tables.as_csv(list(map(_tidy, _with_all_parameters(rows)))),
+        )
+        write_text(folder / "report.html", report.page(document))
+    bad = sum(not row["ok"] for row in rows)
+    return (
+        f"{len(rows)} results, {bad} of them failed or not ok. See {folder / 'report.html'}",
+        not bad,
+    )
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("jax", "numpy", "scipy")}
+    return {"jaxvr": vr.__version__, "python": platform.python_version(), **libraries}
+
+
+class _Runner:
+    def __init__(self, source: Path, store: Path, devices: Any) -> None:
+        self.source, self.store, self.devices = source, store, devices
+        self._builders: dict[tuple, Any] = {}
+
+    def results(self, cell: Cell) -> tuple[list[Row], str]:
+        """The cell's rows, and a word on how they came."""
+        file, checkpoint = self.store / f"{cell.key}.json", self.store / f"{cell.key}.npz"
+        if (saved := _saved(file)) is not None:
+            return saved, "done before"
+        try:
+            with specs.blaming_scripts(cell.entry["model"]):
+                rows = self._run(cell, checkpoint)
+        except Exception as error:  # whatever it is, the other cells should still run
+            cause = (
+                str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+            )
+            return [{"ok": False, "error": cause}], f"failed: {cause}"
+        if any(INTERRUPTED in row["warnings"] for row in rows):
+            raise KeyboardInterrupt
+        write_text(file, json.dumps({"format": FORMAT, "results": rows}, allow_nan=False))
+        checkpoint.unlink(missing_ok=True)
+        return rows, "ok" if all(row["ok"] for row in rows) else "not ok"
+
+    def _run(self, cell: Cell, checkpoint: Path) -> list[Row]:
+        entry = cell.entry
+        which = (entry["model"], entry.get("kind"))
+        if which not in self._builders:
+            self._builders[which] = specs.builder(entry["model"], self.source, entry.get("kind"))
+        build, fixed = self._builders[which]
+        given, settings = fixed | cell.parameters, cell.settings() | {"devices": self.devices}
+        model, default = specs.problem(build, given)
+        files = [self.source / file for file in entry.get("rewards", [])]
+        source = specs.source_file(entry["model"], self.source)
+        rewards = specs.rewards(model, default, source, files, entry.get("labels", []))
+        if not cell.gradients:
+            found = vr.estimate(model, rewards, checkpoint=checkpoint, **settings)
+            return [
+                {"reward": name, "quantity": "average", "versions": _versions()} | e.to_dict()
+                for name, e in found.items()
+            ]
+
+        specs.check_parameters(build, cell.gradients)
+        defaults = inspect.signature(build).parameters
+        theta = {
+            name: given[name] if name in given else defaults[name].default
+            for name in cell.gradients
+        }
+        rows = []
+        for name, fixed_reward in rewards.items():
+
+            def at(moved: dict[str, Any], name: str = name, reward: Any = fixed_reward) -> tuple:
+                model, own = specs.problem(build, given | moved)
+                return model, reward if files or entry.get("labels") else own[name] if isinstance(
+                    own, dict
+                ) else own
+
+            rows += _components(name, vr.gradient(at, theta, **settings))
+        return rows
+
+
+def _components(reward: str, slope: vr.Estimate) -> list[Row]:
+    value, stderr, low, high = map(named_numbers, (slope.value, slope.stderr, *slope.interval))
+    return [
+        {"reward": reward, "quantity": f"d/d {name}", "versions": _versions()}
+        | slope.to_dict()
+        | plain({"value": value[name], "stderr": stderr[name], "interval": [low[name], high[name]]})
+        for name in value
+    ]
+
+
+def _saved(file: Path) -> list[Row] | None:
+    """A finished cell's rows. A damaged file counts as missing; a newer one is left alone."""
+    try:
+        stored = json.loads(file.read_bytes())
+        later, rows = stored["format"] > FORMAT, stored.get("results")
+        sound = later or (
+            rows and all({"ok", "value", "interval", "warnings"} <= set(row) for row in rows)
+        )
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if later:
+        raise ModelError(f"{file} was written by a newer jaxvr. Upgrade, or use another --out.")
+    return rows if sound else None
+
+
+def _with_all_parameters(rows: list[Row]) -> list[Row]:
+    blank = dict.fromkeys(name for row in rows for name in row["parameters"])
+    return [row | {"parameters": blank | row["parameters"]} for row in rows]
+
+
+def _tidy(row: Row) -> Row:
+    low, high = row.get("interval", (None, None))
+    results = {name: row.get(name) for name in ("method", "reward", "quantity", "value", "stderr")}
+    results |= {"low": low, "high": high}
+    results |= {
+        name: row.get(name) for name in ("variance_reduction", "steps", "seconds", "seed", "ok")
+    }
+    results |= {
+        "method_used": row.get("method_used"),
+        "message": row.get("error") or " ".join(row["warnings"]),
+    }
+    parameters = {
+        f"parameter_{k}" if k in (*results, "model") else k: v for k, v in row["parameters"].items()
+    }
+    return {"model": row["model"]} | parameters | results

@@ -1,0 +1,205 @@
+"""What a method asks to have simulated, and what comes back."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxvr._engine.job import Job
+from jaxvr._engine.pilot import Pilot
+from jaxvr._engine.process import Process
+from jaxvr._errors import ModelError
+from jaxvr._linalg.solver import QUICK_WORK, solver
+from jaxvr._models.base import Dynamics, Meter, Model, show_state
+from jaxvr._models.finite import FiniteChain
+
+
+@dataclasses.dataclass(frozen=True)
+class Doubt:
+    """A reason not to trust a reading. A longer run may remove a `curable` one."""
+
+    message: str
+    curable: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """One number, as it stands at one look."""
+
+    value: float
+    stderr: float
+    half_width: float
+    variance_reduction: float | None = None
+    doubts: tuple[Doubt, ...] = ()
+    totals: np.ndarray | None = None
+    flat: bool = False  # no variance was seen beyond rounding
+    shaky: bool = False  # no doubt yet, but too near one for a sequential rule to stop
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    scale: float | None = None  # what relative precision refers to, if not the value
+
+    @property
+    def is_certain(self) -> bool:
+        return self.choices.get("settled_by") == "bounds"
+
+    def doubting(self, *doubts: Doubt) -> "Reading":
+        return dataclasses.replace(self, doubts=self.doubts + doubts)
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    """One reward. Its estimate is `centre + (base + control + columns) / (duration + shift)`."""
+
+    name: str
+    reward: Any
+    raw: Meter
+    centre: float
+    base: Meter
+    control: Meter | None = None  # folded already
+    columns: tuple[Meter, ...] = ()  # still to be fitted
+    on_bottom: bool = False  # the fitted columns go to the denominator
+    shift: Meter | None = None
+    bounds: tuple[float, float] | None = None  # certain limits on the answer
+    crude_variance: Callable[[Callable[[Meter], np.ndarray], float], float | None] | None = None
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def folded(self) -> Meter:
+        return self.base if self.control is None else self.base.plus(self.control)
+
+    def adding(self, control: Meter) -> "Channel":
+        """With one more folded control."""
+        both = control if self.control is None else self.control.plus(control)
+        return dataclasses.replace(self, control=both)
+
+    def noting(self, **choices: Any) -> "Channel":
+        return dataclasses.replace(self, choices=self.choices | choices)
+
+
+class Sampler(abc.ABC):
+    """Gathers data for a plan, ever more of it."""
+
+    kind: str  # names the layout of `save` in a checkpoint
+    replications: int
+    length = 0  # steps or cycles that each replication has kept
+    stuck = False  # more work cannot help
+
+    def shortest(self) -> int:
+        """The least length at which a sequential rule may look."""
+        return 256
+
+    @abc.abstractmethod
+    def extend(self, steps: int) -> None:
+        """Keep `steps` steps of each replication, or as many as the job's time allows."""
+
+    def extend_cycles(self, cycles: int) -> None:
+        raise ModelError(
+            "Cycles counts regenerative cycles. Use analysis=Regenerative(), or Steps."
+        )
+
+    @abc.abstractmethod
+    def read(self) -> dict[str, Reading]:
+        """The estimates so far."""
+
+    def earlier(self) -> list[tuple[int, dict[str, Reading]]]:
+        """Readings at shorter lengths that cost no more simulation, each with its steps."""
+        return []
+
+    @abc.abstractmethod
+    def steps(self) -> int:
+        """All steps made, kept or not."""
+
+    @abc.abstractmethod
+    def save(self) -> dict[str, np.ndarray]:
+        """The sampler's state, for a checkpoint."""
+
+    @abc.abstractmethod
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        """Go back to a saved state."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A model's dynamics with one channel for each reward."""
+
+    job: Job
+    model: Model
+    dynamics: Dynamics
+    channels: tuple[Channel, ...]
+    pilot: Pilot
+    fit: str = "pilot"  # or "run", or "exact" when nothing will be simulated
+    steady: bool = True  # False for a finite horizon
+    home: PyTree = None  # the return state, once some part has fixed it
+    extra_meters: tuple[Meter, ...] = ()
+    inspect: Callable[[Callable[[Meter], np.ndarray]], tuple[Doubt, ...]] | None = None
+    sampler: Callable[["Plan"], Sampler] | None = None  # for a method that does without paths
+    reader: Callable[["Plan", Any], dict[str, Reading]] | None = None  # in place of plain ratios
+    regenerates: bool | None = None  # whether cycles suit it, if the method knows better
+    least_warmup: int = 0
+    wrapped: bool = False  # the dynamics are no longer the model's own
+
+    @classmethod
+    def crude(cls, job: Job, model: Model, rewards: dict[str, Any], **options: Any) -> "Plan":
+        """The plan that every method starts from."""
+        channels = []
+        for name, reward in rewards.items():
+            meter, centre = model.meter(reward)
+            channels.append(Channel(name, reward, meter, centre, meter))
+        dynamics = model.dynamics()
+        pilot = Pilot(job, Process(dynamics, tuple(channel.raw for channel in channels)))
+        return cls(job, model, dynamics, tuple(channels), pilot, **options)
+
+    def but(self, **changes: Any) -> "Plan":
+        return dataclasses.replace(self, **changes)
+
+    def each(self, change: Callable[[Channel], Channel]) -> "Plan":
+        return self.but(channels=tuple(map(change, self.channels)))
+
+    @functools.cached_property
+    def process(self) -> Process:
+        """Everything that the main run adds up. The raw rewards show drift that controls hide."""
+        wanted = [m for c in self.channels for m in (c.raw, c.folded, c.shift, *c.columns)]
+        meters = {id(meter): meter for meter in (*wanted, *self.extra_meters) if meter is not None}
+        return Process(self.dynamics, tuple(meters.values()))
+
+    def watched_rows(self) -> list[int]:
+        """The rows of sums that must have stopped drifting."""
+        meters = [meter for channel in self.channels for meter in (channel.raw, channel.folded)]
+        spans = map(self.process.rows, meters)
+        return sorted({row for span in spans for row in range(span.start, span.stop)})
+
+    def _known_law(self) -> np.ndarray | None:
+        found = isinstance(self.model, FiniteChain) and solver(self.model).direct(QUICK_WORK)
+        return found[1] if found else None
+
+    def known_return_share(self) -> float:
+        """The share of steps in the return state, as far as it is known without a pilot."""
+        if (law := self._known_law()) is not None:
+            return float(law.max() if self.home is None else law[self.home])
+        return (self.model.known_return() or (None, 0.0))[1]
+
+    def frequent_state(self) -> tuple[PyTree, float]:
+        """A good return state, and the share of steps spent in it."""
+        if (law := self._known_law()) is not None:
+            return self.model.as_state(law.argmax()), float(law.max())
+        return self.model.known_return() or self.pilot.commonest_state()
+
+    def returning_to(self, state: Any) -> "Plan":
+        """With its return state fixed: `state`, or else the one it has, or else a frequent one."""
+        if state is None:
+            return self if self.home is not None else self.but(home=self.frequent_state()[0])
+        home = self.model.as_state(state)
+        if self.home is not None and show_state(home) != show_state(self.home):
+            raise ModelError(
+                f"There is one return state, but both {show_state(self.home)} and "
+                f"{show_state(home)} are asked for. Name it once."
+            )
+        if isinstance(self.model, FiniteChain) and home not in self.model.recurrent():
+            raise ModelError(
+                f"State {self.model.graph.name(int(home))} is transient, so it cannot be the "
+                "return state. Leave the choice to jaxvr, or name a recurrent state."
+            )
+        return self.but(home=home)

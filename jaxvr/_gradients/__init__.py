@@ -1,0 +1,1 @@
+"""Derivatives of long-run averages."""

@@ -1,0 +1,81 @@
+"""Whether a pathwise derivative would pass through a jump, read from the step's jaxpr.
+
+Automatic differentiation takes the derivative of a comparison or a rounding to be zero. That is
+wrong for an average whenever what is compared moves with the parameters.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import PyTree
+
+from jaxvr._models.base import is_traced
+
+FIXED, SMOOTH, JUMPY = 0, 1, 2
+_STEPPED = {"floor", "ceil", "round", "sign", "rem", "nextafter"}
+# These say what their derivative is, or keep it from flowing.
+_TRUSTED = {"custom_jvp_call", "custom_vjp_call"}
+
+
+def jumps(function: Callable, state: PyTree, moving: PyTree) -> bool:
+    """Whether `(next state, outputs) = function(state, moving)` can jump as the parameters move.
+
+    The parameters are `moving`, and any tracer that `function` closes over.
+    """
+    closed = jax.make_jaxpr(function)(state, moving)
+    constants = [SMOOTH if is_traced(c) and _is_float(c) else FIXED for c in closed.consts]
+    size, others = len(jax.tree.leaves(state)), [SMOOTH] * len(jax.tree.leaves(moving))
+    marks = [FIXED] * size
+    while True:
+        outputs = _follow(closed.jaxpr, constants, marks + others)
+        if JUMPY in outputs:
+            return True
+        if (grown := list(map(max, marks, outputs[:size]))) == marks:
+            return False
+        marks = grown
+
+
+def _is_float(value: Any) -> bool:
+    return bool(jnp.issubdtype(value.dtype, jnp.inexact))
+
+
+def _follow(jaxpr: Any, constants: Sequence[int], inputs: Sequence[int]) -> list[int]:
+    marks = dict(zip(jaxpr.constvars, constants, strict=False)) | dict(
+        zip(jaxpr.invars, inputs, strict=True)
+    )
+
+    def mark(variable: Any) -> int:
+        return FIXED if isinstance(variable, core.Literal) else marks.get(variable, FIXED)
+
+    for equation in jaxpr.eqns:
+        found = _through(equation, [mark(variable) for variable in equation.invars])
+        marks.update(zip(equation.outvars, found, strict=True))
+    return [mark(variable) for variable in jaxpr.outvars]
+
+
+def _through(equation: Any, inputs: list[int]) -> list[int]:
+    name, outputs, worst = equation.primitive.name, equation.outvars, max(inputs, default=FIXED)
+    is_nan_test = name in ("eq", "ne") and equation.invars[0] is equation.invars[1]
+    if worst == FIXED or name in ("stop_gradient", "is_finite") or is_nan_test:
+        return [FIXED] * len(outputs)
+    if name == "optimization_barrier":
+        return inputs
+    inner = list(core.jaxprs_in_params(equation.params))
+    if inner and name not in _TRUSTED:
+        if name == "cond" and inputs[0] == FIXED:
+            return list(
+                map(max, zip(*(_follow(branch, [], inputs[1:]) for branch in inner), strict=True))
+            )
+        if name in ("jit", "pjit", "closed_call", "checkpoint", "remat2"):
+            return _follow(inner[0], [], inputs)
+        # In a loop any float may come to depend on any input.
+        for body in inner:
+            entering = [
+                worst if _is_float(v.aval) else JUMPY * (worst == JUMPY) for v in body.invars
+            ]
+            worst = max([worst, *_follow(body, [], entering)])
+        return [worst if worst == JUMPY or _is_float(v.aval) else FIXED for v in outputs]
+    return [JUMPY if name in _STEPPED or not _is_float(v.aval) else worst for v in outputs]

@@ -1,0 +1,44 @@
+"""A progress bar for long runs."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from jaxvr._engine.job import Job
+
+_QUIET_SECONDS = 1.5
+
+
+@contextlib.contextmanager
+def showing(job: Job, wanted: bool | None) -> Iterator[None]:
+    """Draw on standard error. With `wanted=None`, only on a terminal and after a moment."""
+    bar: Any = None
+
+    def draw(job: Job) -> None:
+        nonlocal bar
+        if bar is None and (wanted or job.seconds > _QUIET_SECONDS):
+            bar = _start(transient=not wanted)
+        if bar is not None:
+            by_steps = job.steps / job.planned_steps if job.planned_steps else 0
+            done = min(max(by_steps, job.seconds / job.time_limit), 1)
+            bar.update(bar.task_ids[0], completed=done, description=f"{job.steps:,} steps")
+
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if job.team.rank == 0 and (wanted or (wanted is None and on_terminal)):
+        job.watchers.append(draw)
+    try:
+        yield
+    finally:
+        if bar is not None:
+            bar.stop()
+
+
+def _start(transient: bool) -> Any:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), transient=transient, redirect_stdout=False)
+    bar.add_task("", total=1)
+    bar.start()
+    return bar

@@ -1,0 +1,117 @@
+"""The one place where a user's file becomes bytes, and bytes become text."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxvr._errors import ModelError
+
+MOST_BYTES = 2**30  # after decompression
+_UNPACKERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh9": bz2.open}
+_PACKED = (".gz", ".xz", ".bz2")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of any complaint about it."""
+    try:
+        yield
+    except ModelError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise ModelError(f"{path}: {error}") from None
+
+
+def unpacked_name(path: Path) -> Path:
+    """`path` without a suffix that only says how it is compressed."""
+    return path.with_suffix("") if path.suffix.lower() in _PACKED else path
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.stat().st_size > MOST_BYTES:
+            raise _too_large()
+        with open(path, "rb") as file:
+            data = file.read(MOST_BYTES + 1) if not path.is_file() else file.read()
+        for magic, unpack in _UNPACKERS.items():
+            if data.startswith(magic):
+                with unpack(io.BytesIO(data)) as packed:  # type: ignore[operator]
+                    data = _read_within_limit(packed)
+    except FileNotFoundError:
+        raise ModelError("There is no such file.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ModelError(f"The file cannot be read, or is damaged ({error}).") from None
+    if len(data) > MOST_BYTES:
+        raise _too_large()
+    return data
+
+
+def _read_within_limit(file: io.BufferedIOBase) -> bytes:
+    pieces, size = [], 0
+    while piece := file.read(2**24):
+        pieces.append(piece)
+        if (size := size + len(piece)) > MOST_BYTES:
+            raise _too_large()
+    return b"".join(pieces)
+
+
+def _too_large() -> ModelError:
+    return ModelError(
+        f"The file holds more than the limit of {MOST_BYTES >> 30} GiB, uncompressed."
+    )
+
+
+def check_archive(data: bytes) -> None:
+    """Refuse a zip file that is damaged, or that would unpack past the limit."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+    except (zipfile.BadZipFile, ValueError, OSError, NotImplementedError) as error:
+        raise ModelError(f"The file is damaged, or is not what its name says ({error}).") from None
+    if size > MOST_BYTES:
+        raise _too_large()
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:4096]
+    if encoding == "utf-8" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise ModelError(
+                f"The file is damaged {encoding.upper()} text ({error.reason})."
+            ) from None
+        text = data.decode("cp1252", "backslashreplace")
+        if "\0" not in text:
+            message = (
+                "The file is not UTF-8, so it is read as Windows-1252. Only names can be affected."
+            )
+            warnings.warn(message, stacklevel=2)
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\0" in text:
+        raise ModelError("The file is not text. Save it as CSV or .xlsx.")
+    if not text.strip():
+        raise ModelError("The file is empty.")
+    return text
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))

@@ -1,0 +1,1 @@
+"""Linear algebra of finite chains and of regression."""

@@ -1,0 +1,113 @@
+"""Stationary laws and Poisson's equation: elimination where it is cheap, iteration where not."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxvr._errors import ModelError
+from jaxvr._linalg import krylov
+from jaxvr._linalg.elimination import Elimination, TooMuchWork, eliminate, off_diagonal
+from jaxvr._models.base import cached
+from jaxvr._models.finite import FiniteChain
+
+QUICK_WORK = 2e6
+_LONGEST_WORK = 3e9
+_BALANCE = 1e-12
+_RESIDUAL = 1e-9
+
+
+class Solver:
+    """Solves one chain with one closed class, and keeps its factors."""
+
+    def __init__(self, matrix: sp.csr_array, recurrent: np.ndarray) -> None:
+        self.matrix, self.recurrent = matrix, recurrent
+        self._direct: tuple[Elimination, np.ndarray] | None = None
+        self._iterated: np.ndarray | None = None
+        self._enough, self._too_little = np.inf, 0.0
+        # Enough for chains that eliminate with little fill, such as birth-death chains.
+        self.fair_work = 10 * QUICK_WORK + 8 * matrix.nnz
+
+    def direct(self, work: float) -> tuple[Elimination, np.ndarray] | None:
+        """The elimination and the law, if `work` suffices. Earlier calls never change the answer."""
+        if self._too_little < work < self._enough:
+            try:
+                if self.matrix.nnz > work:
+                    raise TooMuchWork
+                self._direct = eliminate(self.matrix, int(self.recurrent[0]), work)
+                self._enough = work
+            except TooMuchWork:
+                self._too_little = work
+        return self._direct if work >= self._enough else None
+
+    def law(self) -> np.ndarray:
+        """The jump chain's stationary law, with its balance equations checked."""
+        if self._iterated is None and not self.direct(self.fair_work):
+            inside = self.matrix[self.recurrent][:, self.recurrent]
+            found = None
+            with contextlib.suppress(TooMuchWork):
+                found = (
+                    np.ones(1) if inside.shape[0] == 1 else krylov.stationary_law(inside, _BALANCE)
+                )
+            if found is None and not self.direct(_LONGEST_WORK):
+                raise _unsolved("stationary equations")
+            self._iterated = np.zeros(self.matrix.shape[0])
+            if found is not None:
+                self._iterated[self.recurrent] = found
+        law = self._direct[1] if self._direct else self._iterated
+        assert law is not None
+        if not cached(self, "balance", lambda: krylov.balance_error(self.matrix, law)) < _RESIDUAL:
+            raise _unsolved("stationary equations")
+        return law
+
+    def poisson(self, values: np.ndarray) -> np.ndarray:
+        """The `g` with `(I - P) g = values - mean(values)` that is zero in a likely state."""
+        law = self.law()
+        centred = values - law @ values
+        if not self._direct:
+            anchor = int(law.argmax())
+            g = np.zeros(len(law))
+            for g, _ in krylov.poisson_iterates(self.matrix, centred, np.ones(len(law)), anchor):  # noqa: B007
+                pass
+            if self._solves(g, centred, values):
+                return g
+        if direct := self._direct or self.direct(_LONGEST_WORK):
+            g = direct[0].sum_until_anchor(centred)
+            if self._solves(g, centred, values):
+                return g
+        raise _unsolved("Poisson equation")
+
+    def adjoint(self, balanced: np.ndarray) -> np.ndarray:
+        """An `x` with `x (I - P) = balanced`, which sums to zero. Derivatives of the law need it."""
+        anchor = int(self.law().argmax())
+        if not self._direct:
+            x = krylov.visits(self.matrix, balanced, anchor)
+            if np.abs(x - x @ self.matrix - balanced).max() <= _RESIDUAL * np.abs(balanced).max():
+                return x
+        if direct := self._direct or self.direct(_LONGEST_WORK):
+            return direct[0].visits_until_anchor(balanced)
+        raise _unsolved("adjoint equations")
+
+    def _solves(self, g: np.ndarray, centred: np.ndarray, values: np.ndarray) -> bool:
+        rates = off_diagonal(self.matrix)
+        outflow = rates.sum(axis=1) * g
+        residual = np.abs(outflow - rates @ g - centred).max()
+        return bool(residual <= _RESIDUAL * np.abs(values).max() + 1e-12 * np.abs(outflow).max())
+
+    def approximations(self, reward: np.ndarray, duration: np.ndarray) -> Iterator[np.ndarray]:
+        """Ever better solutions of `(I - P) g = reward - r duration`, for a caller with a budget."""
+        for g, _ in krylov.poisson_iterates(self.matrix, reward, duration, int(self.recurrent[0])):
+            yield g
+
+
+def solver(chain: FiniteChain) -> Solver:
+    """The one solver of `chain`."""
+    return cached(chain, "solver", lambda: Solver(chain.matrix(), chain.recurrent()))
+
+
+def _unsolved(what: str) -> ModelError:
+    return ModelError(
+        f"The chain's {what} could not be solved to a small residual: it is too large or too "
+        "ill-conditioned. Use estimate, which needs no exact solution."
+    )

@@ -1,0 +1,1 @@
+"""Variance reduction methods, one to a file."""

@@ -1,0 +1,171 @@
+"""`Auto` on models given by functions: one pilot ranks polynomial controls of every degree.
+
+Costs come from counting operations, with constants measured on one 2-core CPU. Only their ratios
+matter much, and a count, unlike a clock, lets the seed fix the result.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvr._engine.pilot import LANES
+from jaxvr._engine.plan import Plan
+from jaxvr._linalg.regression import about_ratio, fit_ratio, held_out_residuals, norm
+from jaxvr._methods.base import Control, Crude
+from jaxvr._methods.features import Polynomial
+from jaxvr._methods.fitting import fold, pilot_sums
+from jaxvr._methods.noise_control import NoiseControl, noise_terms
+from jaxvr._methods.poisson import PoissonControl
+from jaxvr._models.base import Model
+from jaxvr._models.event import EventModel
+from jaxvr._models.step import StepModel
+
+_NANOSECOND = 1e-9
+_COMPILE_SECONDS = 1.0
+_MOST_CONTROLS = 260
+_WINDOWS = 2
+_TOLERABLE_SKEW = 0.2
+_NORMAL_QUANTILE = 2.0  # near enough, for a prediction
+
+
+class Candidate(NamedTuple):
+    """A control, its number of weights, and the seconds that a step costs with it."""
+
+    method: Control
+    weights: int
+    folded_cost: float
+    pilot_cost: float
+
+
+def candidates(model: Model) -> tuple[float, list[Candidate]]:
+    """The cost of a crude step, and controls of which each contains those before it."""
+    found = []
+    if isinstance(model, EventModel):
+        events, size = len(model.jumps), len(model.start)
+        crude = 2 + 0.43 * (events + size)
+        for degree in range(1, 7 if size <= 2 else 5):
+            terms = events * math.comb(size + degree - 1, size)
+            method: Control = PoissonControl(Polynomial(degree))
+            found.append(
+                (method, math.comb(size + degree, size) - 1, 2 + 0.09 * terms, 0.5 * terms)
+            )
+    elif isinstance(model, StepModel) and (powers := len(noise_terms(model, 2))):
+        size = sum(leaf.size for leaf in jax.tree.leaves(model.start))
+        crude = 2 + 0.5 * size + 3 * len(noise_terms(model, 1))
+        for degree in range(4):
+            terms = powers * math.comb(size + degree, size)
+            found.append((NoiseControl(Polynomial(degree)), terms, 1 + 0.15 * terms, 0.5 * terms))
+    else:
+        crude = 10
+    return crude * _NANOSECOND, [
+        Candidate(method, weights, (crude + folded) * _NANOSECOND, (crude + pilot) * _NANOSECOND)
+        for method, weights, folded, pilot in found
+        if weights <= _MOST_CONTROLS
+    ]
+
+
+def prepare(plan: Plan) -> Plan:
+    job, (crude_cost, options) = plan.job, candidates(plan.model)
+    if not options:
+        job.method, job.choices["why"] = (
+            Crude(),
+            "No control applies: the model declares no noise, or is too wide.",
+        )
+        return plan
+    search = functools.cache(lambda: _search(plan, crude_cost, options))
+    job.choices["why"] = str(job.remember("why", lambda: search().why))
+    choice = int(job.remember("choice", lambda: search().choice))
+    job.method = Crude() if choice < 0 else options[choice].method
+    if choice < 0:
+        return plan
+    plan = options[choice].method.attached(plan)
+    if plan.fit != "pilot":
+        return plan
+    return plan.each(
+        lambda c: fold(c, job.remember(f"weights of {c.name}", lambda: search().weights[c.name]))
+    )
+
+
+@dataclasses.dataclass
+class _Verdict:
+    why: str
+    choice: int = -1
+    weights: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+
+def _crude_steps(plan: Plan, crude_cost: float) -> dict[str, float]:
+    """For each reward, the crude steps that the stop would ask for."""
+    job, (sums, length) = plan.job, plan.pilot.late_sums()
+    needed = {}
+    for channel in plan.channels:
+        y, d = sums[plan.pilot.process.rows(channel.raw)][0], sums[0]
+        deviation = norm(about_ratio(y, d)) / d.sum() * math.sqrt(length * len(d))
+        if job.tolerance is None:
+            # With the work fixed, the aim is the least variance for the time: plan as for a long run.
+            needed[channel.name] = 200 / crude_cost if job.length else job.time_limit / crude_cost
+        else:
+            wanted = max(
+                job.tolerance(y.sum() / d.sum() + channel.centre), 1e-9 * deviation, 1e-300
+            )
+            needed[channel.name] = float(_NORMAL_QUANTILE * deviation / wanted) ** 2
+    return needed
+
+
+def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict:
+    sums = plan.pilot.late_sums()[0]
+    seen = np.mean([about_ratio(row, sums[0]).any() and (row != 0).mean() for row in sums[1:]])
+    if seen < 0.02:
+        return _Verdict(
+            "The pilot saw too few events to fit a control. Splitting needs an importance function."
+        )
+    needed = _crude_steps(plan, crude_cost)
+    crude_seconds = max(needed.values()) * crude_cost
+    pilot_steps = _WINDOWS * LANES * plan.pilot.window_length()
+    budget = min(
+        0.1 * crude_seconds, 0.2 * plan.job.time_limit, 2.0 if plan.job.length else math.inf
+    )
+    affordable = [
+        o for o in options if o.pilot_cost * pilot_steps * len(needed) <= budget
+    ] or options[:1]
+    affordable = options[: max(len(affordable), 2)]
+    if crude_seconds < 2 * (_COMPILE_SECONDS + affordable[-1].pilot_cost * pilot_steps):
+        return _Verdict(
+            f"Crude needs about {crude_seconds:.2g} s, too little for a control to repay."
+        )
+
+    data = pilot_sums(affordable[-1].method.attached(plan), _WINDOWS)
+    sizes = [0, *(option.weights for option in affordable)]
+    steps, until_normal = np.zeros((2, len(sizes)))
+    for name, (y, d, controls) in data.items():
+        residuals = held_out_residuals(about_ratio(controls, d), about_ratio(y, d), sizes)
+        lengths = norm(residuals)
+        shares = (lengths / lengths[0]) ** 2 if lengths[0] else np.ones(len(sizes))
+        steps = np.maximum(steps, needed[name] * shares)
+        # High powers have long tails, and an interval is not trusted until those have averaged out.
+        skew = (np.abs(residuals / (lengths[:, None] + 1e-300)) ** 3).sum(axis=1) * (shares > 1e-12)
+        until_normal = np.maximum(until_normal, pilot_steps * (skew / _TOLERABLE_SKEW) ** 2)
+    variance = steps / steps[0] if steps[0] else steps
+    if plan.job.length is None:
+        steps = np.maximum(steps, until_normal)
+    else:
+        steps[1:][
+            until_normal[1:] > max(plan.job.length * plan.job.lanes(), 2 * until_normal[0])
+        ] = np.inf
+    extra = [0, *(len(needed) * (option.folded_cost - crude_cost) for option in affordable)]
+    seconds = (steps + 2 * LANES * plan.pilot.warmup) * (crude_cost + np.array(extra))
+    # A richer control must win clearly: it compiles afresh, and its residuals have longer tails.
+    best = int(np.argmin(seconds * 1.1 ** np.arange(len(sizes)) + 0.5 * (np.array(sizes) > 0)))
+    if best == 0:
+        return _Verdict(
+            "No polynomial control removed enough variance in the pilot to repay its cost."
+        )
+    weights = {name: fit_ratio(y, d, c[: sizes[best]])[0] for name, (y, d, c) in data.items()}
+    why = (
+        f"In the pilot it divided the variance by {1 / max(variance[best], 1e-12):.3g}, "
+        f"at about {1 + extra[best] / crude_cost:.2g} times the cost of a crude step."
+    )
+    return _Verdict(why, best - 1, weights)

@@ -1,0 +1,104 @@
+"""`Auto` on a finite chain: solve first, and simulate only what is left."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._linalg.elimination import Elimination
+from jaxvr._linalg.solver import solver
+from jaxvr._methods.drift import TableDrift
+from jaxvr._methods.splitting import Splitting
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.walk import EPSILON, Table
+
+_TIME_SHARE = 0.5
+_WORK_PER_SECOND = 1e7  # of elimination
+_STEPS_PER_ENTRY = 20  # simulated in the time that a round of iterations spends on one transition
+
+
+def prepare(plan: Plan, chain: FiniteChain) -> Plan:
+    improved = plan.each(lambda channel: _solved(plan, chain, channel))
+    plan.job.choices["why"] = (
+        "Poisson's equation was solved numerically, and its solution is the control."
+    )
+    if plan.fit == "pilot" and len(plan.channels) == 1 and _hides_in_rounding(improved, chain):
+        plan.job.method, plan.job.choices["why"] = (
+            Splitting(),
+            "The reward is rare, and the solver left it open.",
+        )
+        return Splitting().prepare(plan)
+    return improved
+
+
+def _solved(plan: Plan, chain: FiniteChain, channel: Channel) -> Channel:
+    base = chain.expected(channel.raw)
+    found = plan.job.remember(
+        f"solution for {channel.name}", lambda: _solve(plan, chain, channel, base)
+    )
+    low, high = found[-2:] + channel.centre
+    channel = dataclasses.replace(channel, base=base, bounds=(float(low), float(high)))
+    return channel.adding(TableDrift(chain, found[:-2]))
+
+
+def _solve(plan: Plan, chain: FiniteChain, channel: Channel, base: Table) -> np.ndarray:
+    """`g`, followed by the two bounds."""
+    job, solving = plan.job, solver(chain)
+    if direct := solving.direct(solving.fair_work):
+        return _eliminated(chain, base, *direct)
+
+    def bounds(g: np.ndarray) -> tuple[float, float]:
+        return chain.bounds(base.plus(chain.drift(g))) or (-math.inf, math.inf)
+
+    def enough(low: float, high: float) -> bool:
+        # A little more than was asked costs little, and keeps the midpoint close to the truth.
+        return (
+            job.tolerance is not None
+            and high - low <= job.tolerance((low + high) / 2 + channel.centre) / 10
+        )
+
+    best = np.zeros(chain.n)
+    limits = bounds(best)
+    rounds = math.inf
+    if job.length is not None:
+        rounds = max(4, job.length * job.lanes() / (_STEPS_PER_ENTRY * len(chain.probability)))
+    share = (
+        _TIME_SHARE * ([c.name for c in plan.channels].index(channel.name) + 1) / len(plan.channels)
+    )
+    for done, g in enumerate(solving.approximations(base.values, chain.durations), 1):
+        if np.ptp(found := bounds(g)) < np.ptp(limits):
+            best, limits = g, found
+        job.poll()
+        if enough(*limits) or done >= rounds or job.expired(share):
+            return np.append(best, limits)
+    if job.tolerance is not None and np.ptp(limits) > 2 * job.tolerance(
+        np.mean(limits) + channel.centre
+    ):
+        spare = min(share * job.time_limit - job.seconds, 600)
+        if direct := solving.direct(spare * _WORK_PER_SECOND / 2):
+            return _eliminated(chain, base, *direct)
+    return np.append(best, limits)
+
+
+def _eliminated(
+    chain: FiniteChain, base: Table, elimination: Elimination, law: np.ndarray
+) -> np.ndarray:
+    """Elimination never subtracts, so its answer is bounded by rounding, however small it is."""
+    time = law @ chain.durations
+    ratio = law @ base.values / time
+    error = (law @ (np.abs(base.values) * 16 * (chain.n + 16) * EPSILON + base.error)) / time
+    g = elimination.sum_until_anchor(base.values - ratio * chain.durations)
+    return np.append(np.where(np.isfinite(g), g, 0), [ratio - error, ratio + error])
+
+
+def _hides_in_rounding(plan: Plan, chain: FiniteChain) -> bool:
+    """Whether the bounds leave the answer open, and paths hardly ever meet the reward."""
+    (channel,), tolerance = plan.channels, plan.job.tolerance
+    assert channel.bounds is not None
+    low, high = channel.bounds
+    if tolerance is None or high - low <= 2 * tolerance((low + high) / 2) or low * high > 0:
+        return False
+    return bool(
+        plan.job.remember("is rare", lambda: (plan.pilot.late_sums()[0][1] != 0).mean() < 0.01)
+    )

@@ -1,0 +1,168 @@
+"""Families of functions of the state, from which controls are built."""
+
+import abc
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._engine.plan import Plan
+from jaxvr._errors import ModelError, whole
+from jaxvr._models.base import as_rows
+from jaxvr._models.functions import call, need_function
+from jaxvr._random import settle
+
+MOST_FEATURES = 1000
+
+
+class FeatureMap(eqx.Module):
+    """Functions ready to evaluate: states in, (features, replications) out."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @abc.abstractmethod
+    def __call__(self, state: PyTree) -> Array: ...
+
+    def combined(self, weights: Any, state: PyTree) -> Array:
+        """`weights @ features`, for a small matrix of weights."""
+        return (weights[:, :, None] * self(state)).sum(axis=1)
+
+
+class Features(eqx.Module):
+    """A family as the user names it."""
+
+    @abc.abstractmethod
+    def on(self, plan: Plan) -> FeatureMap:
+        """The family for one model."""
+
+
+@functools.cache
+def monomials(dimensions: int, degree: int) -> tuple[tuple[int, ...], ...]:
+    """Each monomial as the list of its factors, by rising degree, from the constant on."""
+    choose = itertools.combinations_with_replacement
+    return tuple(m for power in range(degree + 1) for m in choose(range(dimensions), power))
+
+
+class Monomials(FeatureMap):
+    """Monomials of the standardised state, which keeps their regression well conditioned."""
+
+    mean: Any
+    scale: Any
+    degree: int = eqx.field(static=True)
+
+    @property
+    def terms(self) -> tuple[tuple[int, ...], ...]:
+        return monomials(len(self.mean), self.degree)
+
+    @property
+    def size(self) -> int:
+        return len(self.terms)
+
+    def standardised(self, state: PyTree) -> list[Array]:
+        return [(row - self.mean[i]) * (1 / self.scale[i]) for i, row in enumerate(as_rows(state))]
+
+    def __call__(self, state: PyTree) -> Array:
+        rows = self.standardised(state)
+        table = settle(jnp.stack([*rows, jnp.ones_like(rows[0])]))
+        padded = [(*m, *[len(rows)] * (max(self.degree, 1) - len(m))) for m in self.terms]
+        return settle(math.prod(table[factor] for factor in np.array(padded).T))
+
+    def combined(self, weights: Any, state: PyTree) -> Array:
+        rows, place = self.standardised(state), {m: i for i, m in enumerate(self.terms)}
+
+        def horner(prefix: tuple[int, ...]) -> Array:
+            total = weights[:, place[prefix], None]
+            if len(prefix) < self.degree:
+                for i in range(prefix[-1] if prefix else 0, len(rows)):
+                    total = total + rows[i] * horner((*prefix, i))
+            return total
+
+        return horner(())
+
+
+class Polynomial(Features):
+    """Every monomial in the state's numbers, up to `degree`."""
+
+    degree: int
+
+    def __init__(self, degree: int) -> None:
+        self.degree = whole("degree", degree, 0, 12)
+
+    def on(self, plan: Plan) -> Monomials:
+        mean, scale = plan.pilot.location()
+        count = math.comb(len(mean) + self.degree, self.degree)
+        if count > MOST_FEATURES:
+            raise ModelError(
+                f"Polynomial({self.degree}) has {count:,} terms in {len(mean)} dimensions, and the "
+                f"limit is {MOST_FEATURES:,}. Lower the degree, or choose terms with Basis."
+            )
+        return Monomials(mean, scale, self.degree)
+
+
+class UserFeatures(FeatureMap):
+    functions: tuple[Callable, ...]
+    args: PyTree
+    count: int = eqx.field(static=True, default=0)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def __call__(self, state: PyTree) -> Array:
+        def one(x: PyTree) -> Array:
+            values = jax.tree.leaves([call("g", f, x, self.args) for f in self.functions])
+            if not values:
+                raise ModelError("g must return a number, or a list or array of numbers.")
+            return jnp.concatenate([jnp.asarray(value, float).ravel() for value in values])
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(state)
+
+
+class Basis(Features):
+    """Your own functions: `features(x, args)` gives a list or array, or is a list of functions."""
+
+    features: tuple[Callable, ...]
+
+    def __init__(self, features: Any) -> None:
+        listed = features if isinstance(features, list | tuple) and features else [features]
+        self.features = tuple(need_function("A feature", f, "features(x, args)") for f in listed)
+
+    def on(self, plan: Plan) -> FeatureMap:
+        args = getattr(plan.model, "args", None)
+        start = jax.tree.map(lambda a: a[..., None], plan.model.traceable_dynamics().initial())
+        count = eqx.filter_eval_shape(_evaluate, UserFeatures(self.features, args), start).shape[0]
+        return UserFeatures(
+            self.features, args, whole("The number of features", count, 1, MOST_FEATURES)
+        )
+
+
+def _evaluate(features: FeatureMap, state: PyTree) -> Array:
+    return features(state)
+
+
+class Combination(FeatureMap):
+    """One weighted sum of another map's features."""
+
+    features: FeatureMap
+    weights: Any
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def __call__(self, state: PyTree) -> Array:
+        return self.features.combined(self.weights[None], state)
+
+
+def as_features(given: Any) -> Features:
+    return given if isinstance(given, Features) else Basis(given)

@@ -1,0 +1,74 @@
+"""Iglehart and Lewis's internal control on a finite chain."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._errors import ModelError, one_of, whole
+from jaxvr._methods.base import Control
+from jaxvr._models.base import Meter
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.walk import AgedTable
+
+_MOST_ENTRIES = 2**28
+
+
+class CycleControl(Control):
+    """A sum over each cycle less its known mean, put on the top or the bottom of the ratio."""
+
+    side: str
+    differentiable: ClassVar[bool] = False
+    pure: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        one_of("side", self.side, ("top", "bottom"))
+
+    def attach(self, plan: Plan, channel: Channel) -> Channel:
+        channel = super().attach(plan, channel)
+        return dataclasses.replace(channel, on_bottom=channel.on_bottom or self.side == "bottom")
+
+
+class InternalControl(CycleControl):
+    """The sum of `y - guess * d` over steps 0 to `steps` of each cycle, less its exact mean.
+
+    `guess` is a rough value of the answer. `side` is "top" or "bottom": both have the same
+    asymptotic variance, and the top is safer in short runs.
+    """
+
+    steps: int
+    guess: float
+    return_state: Any
+
+    def __init__(
+        self, steps: int, guess: float, return_state: Any = None, side: str = "top"
+    ) -> None:
+        self.steps, self.return_state, self.side = (
+            whole("steps", steps, 0, 10**5),
+            return_state,
+            side,
+        )
+        if not (
+            isinstance(guess, int | float | np.number) or np.shape(guess) == ()
+        ) or not math.isfinite(guess):
+            raise ModelError(f"guess must be a finite number, not {guess!r}.")
+        self.guess = float(guess)
+
+    def arrange(self, plan: Plan) -> Plan:
+        chain = self.require(plan, FiniteChain, "a finite chain", "QueueControl or PoissonControl")
+        whole("steps times the number of states", self.steps * chain.n, 0, _MOST_ENTRIES)
+        return plan.returning_to(self.return_state)
+
+    def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
+        chain, home = plan.model, int(plan.home)
+        assert isinstance(chain, FiniteChain)
+        term = chain.expected(channel.raw).values - (self.guess - channel.centre) * chain.durations
+        mean = term
+        for _ in range(self.steps):
+            mean = term + chain.ahead(np.where(np.arange(chain.n) == home, 0, mean))
+        values = np.vstack([np.tile(term, (self.steps + 1, 1)), np.zeros(chain.n)])
+        values[0, home] -= mean[home]
+        return [AgedTable(values, plan.home)]

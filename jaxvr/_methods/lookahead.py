@@ -1,0 +1,133 @@
+"""Methods that replace a reward by its expectation some steps ahead."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._errors import ModelError, whole
+from jaxvr._methods.base import Control
+from jaxvr._methods.drift import EventDrift, TableDrift, neighbours
+from jaxvr._methods.features import Combination, FeatureMap
+from jaxvr._models.base import Meter, is_traced
+from jaxvr._models.event import EventModel, EventWalk
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.functions import StateReward
+
+_MOST_PATHS = 4096
+_MOST_ENTRIES = 2**28
+
+
+class MultipleEstimates(Control):
+    """Heidelberger's mixture of the estimates from `y, Py, ..., P^k y`, which share one mean.
+
+    The controls are `P^j y - y` for j from 1 to `k`.
+    """
+
+    k: int
+
+    def __init__(self, k: int) -> None:
+        self.k = whole("k", k, 0, 200)
+
+    def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
+        if self.k == 0:
+            return []
+        if not isinstance(plan.model, FiniteChain):
+            model = self.require(
+                plan, EventModel, "a finite chain or an EventModel", "NoiseControl"
+            )
+            return [EventDrift(_Lookahead.of(model, channel, self.k, -channel.centre), model.jumps)]
+        chain = plan.model
+        whole("k times the number of states", self.k * chain.n, 0, _MOST_ENTRIES)
+        # Not centred: P^j d is not d, so the paper's columns depend on the reward's origin.
+        y = chain.expected(channel.raw).values + (
+            channel.centre * chain.durations if chain.holding is not None else 0
+        )
+        sums = [y]
+        for _ in range(self.k - 1):
+            sums.append(y + chain.ahead(sums[-1]))
+        return [TableDrift(chain, (jnp if is_traced(sums) else np).stack(sums))]
+
+
+class Smoothing(Control):
+    """Andradóttir, Heyman and Ott's smoothed reward `f + Pg - g`, with no fitted weight.
+
+    `f` is the reward's mean over the next jump, and `g` comes from `k` steps of `g <- f + Pg`
+    from `initial`, or from zero, which gives `P^k f`. A chain in continuous time is uniformised
+    for those steps, and a periodic one is made lazy, so that they converge.
+    """
+
+    k: int
+    initial: Any
+
+    def __init__(self, k: int = 0, initial: Any = None) -> None:
+        self.k, self.initial = whole("k", k, 0, 10**6), initial
+
+    def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
+        return []
+
+    def attach(self, plan: Plan, channel: Channel) -> Channel:
+        if isinstance(plan.model, FiniteChain):
+            if self.k == 0 and self.initial is None:
+                return channel
+            return channel.adding(TableDrift(plan.model, self._iterate(plan.model, channel)))
+        model = self.require(plan, EventModel, "a finite chain or an EventModel", "NoiseControl")
+        if self.initial is not None:
+            raise ModelError("On an EventModel, pass a starting function as PoissonControl(g).")
+        if self.k == 0:
+            return channel
+        sums = _Lookahead.of(model, channel, self.k, plan.pilot.mean(channel.raw))
+        return channel.adding(EventDrift(Combination(sums, np.eye(self.k)[-1]), model.jumps))
+
+    def _iterate(self, chain: FiniteChain, channel: Channel) -> Any:
+        y, d = chain.expected(channel.raw).values, chain.durations
+        g = 0 * y if self.initial is None else chain.tabulate("initial", self.initial)
+        pace = d.min() / d
+        if not is_traced(chain) and chain.period() > 1 and (pace[chain.recurrent()] == 1).all():
+            pace = pace / 2
+        for _ in range(self.k):
+            g = g + pace * (y + chain.ahead(g) - g)
+            g = g - g[0]
+        return g
+
+
+class _Lookahead(FeatureMap):
+    """The sums `y + Py + ... + P^j y` for j below `depth`, from the tree of next events."""
+
+    walk: EventWalk
+    reward: StateReward
+    level: Any
+    depth: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: EventModel, channel: Channel, depth: int, level: Any) -> "_Lookahead":
+        if len(model.jumps) ** depth > _MOST_PATHS:
+            raise ModelError(
+                f"Looking {depth} steps ahead means {len(model.jumps)}^{depth} paths from every state, "
+                f"and the limit is {_MOST_PATHS}. Lower k, or use PoissonControl(Polynomial(2))."
+            )
+        assert isinstance(channel.raw, StateReward)
+        return cls(
+            model.dynamics(), channel.raw, level if is_traced(level) else np.array(level), depth
+        )
+
+    @property
+    def size(self) -> int:
+        return self.depth
+
+    def __call__(self, state: Array) -> Array:
+        return self._sums(state, self.depth)
+
+    def _sums(self, state: Array, depth: int) -> Array:
+        rates = self.walk.rates_at(state)
+        duration = 1 / sum(rates)
+        y = ((self.reward.rate(state) - self.level) * duration)[None]
+        if depth == 1:
+            return y
+        around = neighbours(state, self.walk.jumps, rates).reshape(len(state), -1)
+        later = self._sums(around, depth - 1).reshape(depth - 1, len(rates), -1)
+        return jnp.concatenate([y, y + (later * jnp.stack(rates)).sum(axis=1) * duration])

@@ -1,0 +1,106 @@
+"""Heidelberger's controls from sweeps of an iterative solver."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._engine.process import Process
+from jaxvr._engine.run import Run
+from jaxvr._errors import ModelError, one_of, positive, whole
+from jaxvr._linalg.krylov import triangular_solver
+from jaxvr._methods.base import Control
+from jaxvr._methods.drift import TableDrift
+from jaxvr._models.base import Meter
+from jaxvr._models.finite import FiniteChain
+
+_PILOT_LANES, _PILOT_STEPS = 2**14, 2**14
+
+
+class MatrixIteration(Control):
+    """Controls from `k` sweeps towards `v = y + Tv`, the expected reward until `return_state`.
+
+    `T` is `P` without its column for the return state. Sweep j gives the control
+    `Tv_j - v_j`, plus `v_j` at the return state, which is `Pg - g` for `g = v_j` set to zero there.
+
+    `scheme` is "gauss-seidel", "jacobi" or "sor" (with `omega`). `initial` is a starting vector,
+    or "pilot" to estimate one from a few cycles. With no `return_state` a frequent one is used.
+    """
+
+    k: int
+    scheme: str
+    return_state: Any
+    initial: Any
+    omega: float
+    pure: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        k: int,
+        scheme: str = "gauss-seidel",
+        return_state: Any = None,
+        initial: Any = None,
+        *,
+        omega: float = 1.2,
+    ) -> None:
+        self.k = whole("k", k, 0, 200)
+        self.scheme = one_of("scheme", scheme, ("gauss-seidel", "jacobi", "sor"))
+        self.return_state, self.omega = return_state, positive("omega", omega)
+        self.initial = (
+            one_of("initial", initial, ("pilot",)) if isinstance(initial, str) else initial
+        )
+        if self.omega >= 2:
+            raise ModelError(f"omega must lie between 0 and 2, not {omega!r}.")
+
+    def arrange(self, plan: Plan) -> Plan:
+        self.require(plan, FiniteChain, "a finite chain", "PoissonControl or NoiseControl").matrix()
+        return plan.returning_to(self.return_state)
+
+    def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
+        chain, home = plan.model, int(plan.home)
+        assert isinstance(chain, FiniteChain)
+        y = chain.expected(channel.raw).values + channel.centre * chain.durations
+        elsewhere = np.arange(chain.n) != home
+        taboo = sp.csr_array(chain.matrix() @ sp.diags_array(elsewhere.astype(float)))
+        # A self-loop is solved for, as in the textbook schemes.
+        step = (self.omega if self.scheme == "sor" else 1) / (1 - taboo.diagonal())
+        lower = sp.diags_array(step) @ sp.tril(taboo, -1)
+        solve = (lambda change: change) if self.scheme == "jacobi" else triangular_solver(lower)
+
+        if self.initial is None:
+            sweeps = [np.zeros(chain.n)]
+        elif isinstance(self.initial, str):
+            name = f"starting vector of {channel.name}"
+            sweeps = [plan.job.remember(name, lambda: _from_cycles(plan, chain, channel))]
+        else:
+            sweeps = [chain.tabulate("initial", self.initial)]
+        for _ in range(self.k):
+            sweeps.append(sweeps[-1] + solve(step * (y + taboo @ sweeps[-1] - sweeps[-1])))
+        kept = sweeps[self.initial is None :]
+        return [TableDrift(chain, np.array(kept) * elsewhere)] if kept else []
+
+
+def _from_cycles(plan: Plan, chain: FiniteChain, channel: Channel) -> np.ndarray:
+    """The mean reward until the return state, from a few paths out of each of many states."""
+    job = plan.job
+    run = Run(
+        job,
+        Process(plan.dynamics, (channel.raw,), plan.home),
+        _PILOT_LANES,
+        job.new_phase("cycles"),
+    )
+    starts = (
+        np.arange(_PILOT_LANES) % chain.n
+        if chain.n <= _PILOT_LANES
+        else np.resize(plan.pilot.states(), _PILOT_LANES)
+    )
+    mine = starts[job.team.share(_PILOT_LANES)].astype(np.int32)
+    run.lanes = run.lanes._replace(state=mine, cycles_left=np.ones(len(mine), np.int64))
+    run.finish_to(_PILOT_STEPS, 0, lambda: job.expired(0.2))
+    duration, reward = run.sums()
+    total, visits = reward + channel.centre * duration, np.bincount(starts, minlength=chain.n)
+    return np.where(
+        visits > 0, np.bincount(starts, total, chain.n) / np.maximum(visits, 1), total.mean()
+    )

@@ -1,0 +1,106 @@
+"""Controls for black-box step models, from the noise of the next step."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._errors import ModelError, whole
+from jaxvr._methods.base import Control
+from jaxvr._methods.features import MOST_FEATURES, FeatureMap, Polynomial, as_features, monomials
+from jaxvr._models.base import Inner, Meter, Move, as_rows
+from jaxvr._models.step import StepModel
+from jaxvr._random import settle
+
+_MOST_TO_CROSS = 4  # numbers in the noise, up to which their products are used too
+Terms = tuple[tuple[int, ...], ...]
+
+
+class NoiseControl(Control):
+    """`features` of the state times powers of the next noise, up to `order`, less their means.
+
+    The noise is independent of the state, so each has mean zero. `features` is `Polynomial`,
+    `Basis` or a function `features(x, args)`. `Polynomial(0)` is the classical external control.
+    """
+
+    features: Any
+    order: int
+    works_in_transient: ClassVar[bool] = True
+
+    def __init__(self, features: Any = Polynomial(1), order: int = 2) -> None:  # noqa: B008
+        self.features, self.order = as_features(features), whole("order", order, 1, 6)
+
+    def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
+        model = self.require(plan, StepModel, "a StepModel or a queue", "PoissonControl")
+        terms = noise_terms(model, self.order)
+        if not terms:
+            raise ModelError(
+                "NoiseControl needs declared noise: give the StepModel noise=vr.distributions..., "
+                "in place of a key. Otherwise use Crude."
+            )
+        meter = _NoiseProducts(self.features.on(plan), terms)
+        whole("Features times powers of the noise", meter.size, 1, MOST_FEATURES)
+        return [meter if plan.steady else Inner(meter)]
+
+
+def noise_terms(model: StepModel, order: int) -> Terms:
+    """Products of the numbers in the noise, each as the list of its factors."""
+    count = sum(math.prod(source.shape) for source in model.dynamics().sources)
+    if count <= _MOST_TO_CROSS:
+        return monomials(count, order)[1:]
+    return tuple((i,) * power for power in range(1, order + 1) for i in range(count))
+
+
+def _centred_powers(move: Move, terms: Terms) -> list[Array]:
+    draws, sources = move.detail
+
+    def moments(order: int) -> list[Any]:
+        found = (s.mean if order == 1 else s.central_moment(order) for s in sources)
+        return [
+            m
+            for s, ms in zip(sources, found, strict=True)
+            for m in jnp.broadcast_to(ms, s.shape).ravel()
+        ]
+
+    table = {order: moments(order) for order in range(1, max(map(len, terms)) + 1)}
+    centred = [row - mean for row, mean in zip(as_rows(draws), table[1], strict=True)]
+    return [
+        math.prod(centred[i] for i in term)
+        - math.prod(table[power][i] if power > 1 else 0.0 for i, power in Counter(term).items())
+        for term in terms
+    ]
+
+
+class _NoiseProducts(Meter):
+    features: FeatureMap
+    terms: Terms = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.features.size * len(self.terms)
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        powers = settle(jnp.stack(_centred_powers(move, self.terms)))
+        return (self.features(move.before)[:, None] * powers).reshape(self.size, -1)
+
+    def weighted(self, weights: Any) -> Meter:
+        return _FoldedProducts(self.features, weights.reshape(-1, len(self.terms)).T, self.terms)
+
+
+class _FoldedProducts(Meter):
+    features: FeatureMap
+    weights: np.ndarray  # (terms, features)
+    terms: Terms = eqx.field(static=True)
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        slopes = self.features.combined(self.weights, move.before)
+        return jnp.asarray(
+            sum(slopes[m] * p for m, p in enumerate(_centred_powers(move, self.terms)))
+        )

@@ -1,0 +1,216 @@
+"""Bayes's method: sample each state as often as it deserves, and solve the estimated chain."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from scipy import special
+
+from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
+from jaxvr._errors import ModelError, one_of
+from jaxvr._linalg.solver import solver
+from jaxvr._linalg.variance import increments, long_run_ratio
+from jaxvr._methods.base import Exact, Method, gain
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.rewards import state_values
+
+_MOST_SAMPLES = 2**60
+_PILOT_SAMPLES = 256  # of each state
+
+
+class StateSampling(Method):
+    """Samples state `i`'s jump and holding time `m_i` times, for a variance of `sum(c_i / m_i)`.
+
+    `allocation` is "optimal" (`m` in proportion to `sqrt(c)`, from the model), "pilot" (the same,
+    with `c` from a first sample), "natural" (as a path would visit them), or a weight for each
+    state. A step is one sample. The result's `choices["error_shares"]` has each state's part of
+    the variance.
+    """
+
+    allocation: Any
+
+    def __init__(self, allocation: Any = "optimal") -> None:
+        named = isinstance(allocation, str)
+        self.allocation = (
+            one_of("allocation", allocation, ("optimal", "pilot", "natural"))
+            if named
+            else allocation
+        )
+
+    def prepare(self, plan: Plan) -> Plan:
+        shares = self._shares(plan)
+        return plan.but(sampler=lambda final: _StateSampler(final, shares))
+
+    def _shares(self, plan: Plan) -> np.ndarray:
+        self.require_steady(plan)
+        chain = self.require(plan, FiniteChain, "a finite chain", "Splitting")
+        inside = np.isin(np.arange(chain.n), chain.recurrent())
+        if not isinstance(self.allocation, str):
+            weights = state_values(chain.graph, self.allocation, "allocation")
+            if (weights < 0).any() or not weights[inside].all():
+                raise ModelError(
+                    "allocation must be positive in every recurrent state, and never negative."
+                )
+        elif self.allocation == "natural":
+            weights = solver(chain).law()
+        else:
+            pilot = self.allocation == "pilot"
+            weights = plan.job.remember(
+                "allocation", lambda: _optimal(plan, _from_pilot(plan) if pilot else chain)
+            )
+            # A pilot may miss what matters, so a tenth of the samples is spread evenly.
+            weights = weights + pilot * 0.1 * inside / inside.sum()
+        return weights / weights.sum()
+
+    def exact(self, plan: Plan) -> Exact:
+        shares = self._shares(plan)
+        assert isinstance(plan.model, FiniteChain)
+        solved = _solve(plan.model, plan.channels[0].reward)
+        variance = float(solved.parts(shares).sum())
+        return Exact(
+            solved.value, variance, gain(solved.parts(solved.law).sum(), variance), np.zeros(0)
+        )
+
+
+class _Solved(NamedTuple):
+    value: float
+    c: np.ndarray
+    law: np.ndarray
+
+    def parts(self, samples: np.ndarray) -> np.ndarray:
+        """Each state's part of the variance."""
+        return np.divide(self.c, samples, out=np.zeros_like(self.c), where=samples > 0)
+
+
+def _solve(chain: FiniteChain, reward: Any) -> _Solved:
+    """The value, and its variance from one sample of each state, by the delta method."""
+    (meter, centre), law = chain.meter(reward), solver(chain).law()
+    ratio = long_run_ratio(chain, meter, law)
+    c = law * chain.graph.row_sums(increments(chain, meter, ratio)[0] ** 2)
+    if chain.holding is not None:
+        excess = chain.accrual(reward)[0].values - centre - ratio
+        c += (law * excess / (law @ chain.holding)) ** 2 * chain.holding_variance
+    return _Solved(ratio + centre, c, law)
+
+
+def _optimal(plan: Plan, chain: FiniteChain) -> np.ndarray:
+    roots = [np.sqrt(_solve(chain, channel.reward).c) for channel in plan.channels]
+    both = np.sqrt(sum((root / root.sum()) ** 2 for root in roots if root.any()))
+    return both / both.sum() if np.any(both) else solver(chain).law()
+
+
+def _from_pilot(plan: Plan) -> FiniteChain:
+    chain = plan.model
+    assert isinstance(chain, FiniteChain)
+    random = np.random.default_rng([plan.job.seed, plan.job.new_phase("states")])
+    jumps, times = _draw(chain, np.full(chain.n, _PILOT_SAMPLES), random)
+    plan.job.steps += _PILOT_SAMPLES * chain.n
+    # Half a count on every transition keeps the estimated chain in one piece.
+    return _estimated(chain, jumps + 0.5 * (chain.probability > 0), times)
+
+
+def _draw(
+    chain: FiniteChain, counts: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """How often each transition is taken, and each state's total time. The cost ignores `counts`."""
+    starts, degree = chain.graph.starts, np.diff(chain.graph.starts)
+    jumps = np.zeros(len(chain.probability), np.int64)
+    for width in np.unique(degree):
+        rows = np.flatnonzero(degree == width)
+        edges = starts[rows, None] + np.arange(width)
+        # The likeliest goes last, where the multinomial takes whatever is left.
+        edges = np.take_along_axis(edges, np.argsort(chain.probability[edges], axis=1), axis=1)
+        jumps[edges] = random.multinomial(counts[rows], chain.probability[edges])
+    times = counts * chain.durations
+    if chain.holding is not None:
+        varies = chain.holding_variance > 0
+        scale = chain.holding_variance[varies] / chain.holding[varies]
+        times[varies] = random.gamma(times[varies] / scale, scale)
+    return jumps, times
+
+
+def _estimated(chain: FiniteChain, jumps: np.ndarray, times: np.ndarray) -> FiniteChain:
+    """The chain that the samples suggest. A state without any keeps its row."""
+    counts = chain.graph.row_sums(jumps)
+    seen, source = counts > 0, chain.graph.source
+    counts = np.maximum(counts, 1)
+    found = eqx.tree_at(
+        lambda c: c.probability,
+        chain,
+        np.where(seen[source], jumps / counts[source], chain.probability),
+    )
+    if chain.holding is None:
+        return found
+    holding = np.where(seen, np.maximum(times / counts, 1e-100 * chain.holding), chain.holding)
+    return eqx.tree_at(lambda c: c.holding, found, holding)
+
+
+class _StateSampler(Sampler):
+    kind = "states"
+
+    def __init__(self, plan: Plan, shares: np.ndarray) -> None:
+        assert isinstance(plan.model, FiniteChain)
+        self.plan, self.chain, self.shares = plan, plan.model, shares
+        self.replications = plan.job.replications or 2048
+        self.jumps, self.times = (
+            np.zeros(len(self.chain.probability), np.int64),
+            np.zeros(self.chain.n),
+        )
+        self.truth = [_solve(self.chain, channel.reward) for channel in plan.channels]
+
+    def _counts(self) -> np.ndarray:
+        return np.add.reduceat(self.jumps, self.chain.graph.starts[:-1])
+
+    def extend(self, steps: int) -> None:
+        total = min(steps * self.replications, _MOST_SAMPLES)
+        wanted = np.rint(total * self.shares).astype(np.int64)
+        inside = self.chain.recurrent()
+        # Even a state that hardly matters must show its ways out, or the chain falls apart.
+        wanted[inside] = np.maximum(wanted[inside], np.clip(total // (50 * len(inside)), 1, 64))
+        random = np.random.default_rng([self.plan.job.seed, total])
+        jumps, times = _draw(self.chain, np.maximum(wanted - self._counts(), 0), random)
+        self.jumps, self.times = self.jumps + jumps, self.times + times
+        self.length, self.stuck = max(steps, self.length), total == _MOST_SAMPLES
+        self.plan.job.poll()
+
+    def read(self) -> dict[str, Reading]:
+        estimated = _estimated(self.chain, self.jumps, self.times)
+        pairs = zip(self.plan.channels, self.truth, strict=True)
+        return {
+            channel.name: self._reading(estimated, channel.reward, truth)
+            for channel, truth in pairs
+        }
+
+    def _reading(self, estimated: FiniteChain, reward: Any, truth: _Solved) -> Reading:
+        too_few = Doubt("Some transitions that matter were sampled too seldom. Take more steps.")
+        try:
+            solved = _solve(estimated, reward)
+        except ModelError:
+            return Reading(math.nan, math.inf, math.inf, doubts=(too_few,))
+        counts = self._counts()
+        parts = solved.parts(counts)
+        stderr = max(math.sqrt(parts.sum()), 1e-13 * abs(solved.value))
+        expected = math.sqrt(truth.parts(counts).sum())
+        return Reading(
+            solved.value,
+            stderr,
+            float(special.ndtri((1 + self.plan.job.confidence) / 2)) * stderr,
+            gain(solved.parts(solved.law).sum() / counts.sum(), parts.sum()),
+            doubts=()
+            if expected / 1.5 <= stderr <= 1.5 * expected + 1e-12 * abs(solved.value)
+            else (too_few,),
+            choices={
+                "error_shares": (parts / (parts.sum() or 1)).tolist(),
+                "samples": counts.tolist(),
+            },
+        )
+
+    def steps(self) -> int:
+        return int(self.jumps.sum())
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {"jumps": self.jumps, "times": self.times, "length": np.array(self.length)}
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        self.jumps, self.times, self.length = saved["jumps"], saved["times"], int(saved["length"])

@@ -1,0 +1,1 @@
+"""Models, and the steps and rewards they give the engine."""

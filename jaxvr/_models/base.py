@@ -1,0 +1,298 @@
+"""What every model gives the engine: steps (`Dynamics`) and things to add up (`Meter`).
+
+Inside the engine every array has the replications on its last axis.
+"""
+
+import abc
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._random import Stream
+
+T = TypeVar("T")
+
+
+class Move(NamedTuple):
+    """One step of a tile of replications."""
+
+    before: PyTree
+    after: PyTree
+    duration: Array | None  # None stands for 1, which the engine need not add up
+    detail: Any  # the edge taken, the rates, or the noise
+    stream: Stream
+
+    def over_time(self, rate: Array) -> Array:
+        """What `rate` accrues during the step."""
+        return rate if self.duration is None else rate * self.duration
+
+
+class Dynamics(eqx.Module):
+    """How a model moves."""
+
+    @abc.abstractmethod
+    def initial(self) -> PyTree:
+        """The state that one replication starts in."""
+
+    @abc.abstractmethod
+    def step(self, state: PyTree, stream: Stream) -> Move:
+        """Move every replication once. A fault shows as a non-finite duration or reward."""
+
+    def starting_at(self, state: PyTree) -> PyTree:
+        """The full state of a replication that starts in a `state` of the model."""
+        return state
+
+    def is_at(self, state: PyTree, home: PyTree) -> Array:
+        """Which replications begin afresh, being in the model's state `home`."""
+        return same_state(state, home)
+
+    def likelihood(self, move: Move) -> tuple[Array, Array]:
+        """The log probability of the step's random choices, and the mass of impossible ones.
+
+        Both matter only through their derivatives. The second is zero, and must stay so.
+        """
+        raise NotImplementedError
+
+    def by_likelihood(self) -> "Dynamics":
+        """The same moves, differentiated through their probabilities wherever that is possible."""
+        return self
+
+    def exploring(self) -> "Dynamics | None":
+        """The same moves with other probabilities, to reach states that are seldom visited."""
+        return None
+
+    def explain_fault(self, state: PyTree) -> str:
+        """Why the step from one replication's `state` gave something non-finite."""
+        return f"The reward or a control is not finite in state {show_state(state)}."
+
+    def check(self, state: PyTree) -> None:
+        """Look over the replications' states between blocks, and raise if they cannot go on."""
+
+    def probes(self, state: PyTree) -> np.ndarray | None:
+        """Rows of numbers that stop drifting in steady state, if the state can drift at all."""
+        return None
+
+
+class Wrapper(Dynamics):
+    """Dynamics whose state holds a model's state as `inner`, and whose detail begins with its move."""
+
+    inner: Dynamics
+
+    def explain_fault(self, state: PyTree) -> str:
+        return self.inner.explain_fault(state.inner)
+
+    def check(self, state: PyTree) -> None:
+        self.inner.check(state.inner)
+
+
+class Meter(eqx.Module):
+    """Columns that the engine adds up over the steps."""
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return 1
+
+    @abc.abstractmethod
+    def read(self, move: Move, memory: PyTree) -> Array:
+        """This step's values: (replications,) for one column, else (size, replications)."""
+
+    def blank(self) -> PyTree:
+        """What one replication remembers at the start."""
+        return ()
+
+    def remember(self, move: Move, memory: PyTree) -> PyTree:
+        """What is remembered after the step."""
+        return memory
+
+    def controls(self, sums: Any) -> Any:
+        """Sums of the controls, from sums of the columns, if the two differ by a linear map."""
+        return sums
+
+    def following(self, model: "Model") -> "Meter":
+        """This control for a model with other parameters, if its tables depend on them."""
+        return self
+
+    def weighted(self, weights: Any) -> "Meter":
+        """The controls folded into one column. Override this to fold beforehand."""
+        return Weighted(self, weights)
+
+    def plus(self, other: "Meter") -> "Meter":
+        """The sum of two single columns."""
+        return Sum(self, other)
+
+
+class Weighted(Meter):
+    """A weighted sum of another meter's columns."""
+
+    inner: Meter
+    weights: Array
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        columns = jnp.atleast_2d(self.inner.read(move, memory))
+        return (self.weights[:, None] * columns).sum(0)
+
+    def blank(self) -> PyTree:
+        return self.inner.blank()
+
+    def remember(self, move: Move, memory: PyTree) -> PyTree:
+        return self.inner.remember(move, memory)
+
+
+class Inner(Meter):
+    """A model's meter, read inside a `Wrapper`."""
+
+    meter: Meter
+
+    @property
+    def size(self) -> int:
+        return self.meter.size
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return self.meter.read(move.detail[0], memory)
+
+    def controls(self, sums: Any) -> Any:
+        return self.meter.controls(sums)
+
+    def weighted(self, weights: Any) -> Meter:
+        return Inner(self.meter.weighted(weights))
+
+
+class Sum(Meter):
+    """Two single columns added."""
+
+    left: Meter
+    right: Meter
+
+    def following(self, model: "Model") -> Meter:
+        return self.left.following(model).plus(self.right.following(model))
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return self.left.read(move, memory[0]) + self.right.read(move, memory[1])
+
+    def blank(self) -> PyTree:
+        return self.left.blank(), self.right.blank()
+
+    def remember(self, move: Move, memory: PyTree) -> PyTree:
+        return self.left.remember(move, memory[0]), self.right.remember(move, memory[1])
+
+
+class Model(eqx.Module):
+    """A jump chain: each step has a reward and a duration."""
+
+    @abc.abstractmethod
+    def dynamics(self) -> Dynamics:
+        """The fastest way to step this model."""
+
+    def traceable_dynamics(self) -> Dynamics:
+        """A way to step it that works on traced parameters and in float32."""
+        return self.dynamics()
+
+    def dynamics_near(self, concrete: "Model") -> Dynamics:
+        """The fast dynamics of `concrete`, with this traced model's parameters for derivatives."""
+        return self.dynamics()
+
+    @abc.abstractmethod
+    def meter(self, reward: Any) -> tuple[Meter, float]:
+        """The reward of a step less `centre` times its duration, and that `centre`."""
+
+    @abc.abstractmethod
+    def as_state(self, state: Any) -> PyTree:
+        """A user's description of a state, checked and in the engine's form."""
+
+    @abc.abstractmethod
+    def accrual(self, reward: Any) -> tuple[Any, Meter | None]:
+        """A reward as an object with `rate(states)`, and a meter of what it pays on a jump."""
+
+    @abc.abstractmethod
+    def indicator(self, states: Any) -> Any:
+        """An object whose `rate(states)` is zero outside a set that the user has described."""
+
+    def holding_times(self) -> Callable[[Move], Array] | None:
+        """Draws the time that a step takes, if that is random."""
+        return None
+
+    def known_return(self) -> tuple[PyTree, float] | None:
+        """A state known to recur, and the least share of the steps that it takes."""
+        return None
+
+    def is_discrete(self) -> bool:
+        """Whether every state can be returned to exactly."""
+        return True
+
+    def check_steady_state(self) -> str | None:
+        """Raise if there is no single long-run average; return a caveat if it is a trivial one."""
+        return None
+
+    def bounds(self, meter: Meter) -> tuple[float, float] | None:
+        """Certain limits on the long-run average of `meter`, if the model has any."""
+        return None
+
+    def stagger(self) -> int:
+        """Replications start up to this many steps apart, so that a period cannot align them."""
+        return 60
+
+
+def gather(table: Any, index: Array) -> Array:
+    """`table[..., index]` without the cost of range checks."""
+    view = jnp.asarray(table).at[..., index]
+    return view.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def same_state(state: PyTree, target: PyTree) -> Array:
+    """Which replications are exactly in the one state `target`."""
+    same = jnp.asarray(True)
+    for many, one in zip(jax.tree.leaves(state), jax.tree.leaves(target), strict=True):
+        same &= (many == jnp.asarray(one)[..., None]).reshape(-1, many.shape[-1]).all(0)
+    return same
+
+
+def spread(one: PyTree, count: int) -> PyTree:
+    """`count` copies of one replication's arrays."""
+
+    def copies(leaf: Any) -> Any:
+        xp: Any = jnp if is_traced(leaf) else np
+        return xp.repeat(xp.asarray(leaf)[..., None], count, axis=-1)
+
+    return jax.tree.map(copies, one)
+
+
+def as_rows(state: PyTree) -> list[Any]:
+    """Every number in the state, as a list of vectors over the replications."""
+    return [row for leaf in jax.tree.leaves(state) for row in leaf.reshape(-1, leaf.shape[-1])]
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def show_state(state: PyTree) -> str:
+    """One replication's state, for a message."""
+    return str(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), state))
+
+
+_CACHES: dict[int, dict[str, Any]] = {}
+
+
+def cached(owner: object, name: str, compute: Callable[[], T]) -> T:
+    """Keep a result for as long as its immutable `owner` lives."""
+    if id(owner) not in _CACHES:
+        _CACHES[id(owner)] = {}
+        weakref.finalize(owner, _CACHES.pop, id(owner))
+    cache = _CACHES[id(owner)]
+    if name not in cache:
+        cache[name] = compute()
+    return cache[name]
+
+
+def control_count(meter: Meter) -> int:
+    """How many weights fold `meter`."""
+    return len(meter.controls(np.zeros((meter.size, 1))))

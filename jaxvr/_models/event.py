@@ -1,0 +1,185 @@
+"""Continuous-time chains on integer vectors, given by their events."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._errors import ModelError
+from jaxvr._models.base import Dynamics, Move, gather, show_state
+from jaxvr._models.edges import numbers
+from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
+from jaxvr._models.holding import exponential_holding
+from jaxvr._random import Stream, settle
+
+# States are checked at least every 2^14 steps, so these keep them inside an int32.
+_LARGEST_COUNT = 2**30
+_LARGEST_JUMP = 2**15
+
+
+class Event(NamedTuple):
+    """What an event model's step chose, and from what."""
+
+    index: Array
+    rates: list[Array]
+
+
+class EventWalk(Dynamics):
+    """The jump chain, with mean holding times. It needs no bound on the rates."""
+
+    rates: Callable
+    args: PyTree
+    start: np.ndarray
+    jumps: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def initial(self) -> PyTree:
+        return self.start
+
+    def rates_at(self, state: Array) -> list[Array]:
+        """Each event's rate, kept apart: XLA is slow on small stacked arrays."""
+
+        def one(x: Array) -> list[Array]:
+            rates = call("rates", self.rates, x, self.args)
+            listed = isinstance(rates, list | tuple) or np.ndim(rates) == 1
+            found = [jnp.asarray(rate, float) for rate in (rates if listed else [])]
+            if len(found) != len(self.jumps) or any(rate.size != 1 for rate in found):
+                shapes = [r.shape for r in found] if listed else f"shape {np.shape(rates)}"
+                raise ModelError(
+                    f"rates must return {len(self.jumps)} numbers, one for each row of jumps, as "
+                    f"in `return [arrival, service * (x[0] > 0)]`. It gave {len(found)}: {shapes}."
+                )
+            return [rate.reshape(()) for rate in found]
+
+        return jax.vmap(one, in_axes=-1)(state)
+
+    def step(self, state: Array, stream: Stream) -> Move:
+        rates = self.rates_at(state)
+        total = functools.reduce(operator.add, rates)
+        sound = (functools.reduce(jnp.minimum, rates) >= 0) & (total < jnp.inf)
+        duration = settle(jnp.where(sound, 1 / total, jnp.nan))
+        index = settle(jnp.where(total > 0, self.choose(rates, stream), len(rates)))
+        return Move(state, state + self._jump(index), duration, Event(index, rates), stream)
+
+    def choose(self, rates: list[Array], stream: Stream) -> Array:
+        running = [rates[0]]
+        for rate in rates[1:]:
+            running.append(running[-1] + rate)
+        level = stream.uniform() * running[-1]
+        none = jnp.zeros(level.shape, jnp.int32)
+        return sum(((level > edge).astype(jnp.int32) for edge in running[:-1]), none)
+
+    def _jump(self, index: Array) -> Array:
+        table = np.array([*self.jumps, (0,) * len(self.start)], np.int32).T
+        sizes = np.unique(table[table != 0])
+        if table.shape[1] > 31 or len(sizes) > 4:
+            return gather(table, index)
+        # One bit for each event: shifts vectorise, where a lookup does not.
+        masks = [((table == size) << np.arange(table.shape[1])).sum(axis=1) for size in sizes]
+        parts = (
+            s * (m.astype(np.int32)[:, None] >> index & 1)
+            for s, m in zip(sizes, masks, strict=True)
+        )
+        return sum(parts, jnp.int32(0))
+
+    def likelihood(self, move: Move) -> tuple[Array, Array]:
+        index, rates = move.detail
+        chosen = sum(jnp.where(index == k, rate, 0) for k, rate in enumerate(rates))
+        impossible = sum(
+            jnp.where(rate == 0, (1 + k / np.e) * rate, 0) for k, rate in enumerate(rates)
+        )
+        return jnp.log(chosen * move.duration), jnp.asarray(impossible)
+
+    def exploring(self) -> Dynamics:
+        return _Explorer(self.rates, self.args, self.start, self.jumps)
+
+    def explain_fault(self, state: PyTree) -> str:
+        rates = np.array([rate[0] for rate in self.rates_at(jnp.asarray(state)[:, None])])
+        bad = ~(np.isfinite(rates) & (rates >= 0))
+        if bad.any():
+            return (
+                f"Event {bad.argmax()} has rate {rates[bad.argmax()]} in state {show_state(state)}. "
+                "Rates must be finite and not negative."
+            )
+        if not rates.any():
+            return (
+                f"State {show_state(state)} has no way out: every rate is zero. Add an event that "
+                "leaves it, or measure the way there with FiniteHorizon(until=...)."
+            )
+        return super().explain_fault(state)
+
+    def check(self, state: PyTree) -> None:
+        far = (np.abs(state) > _LARGEST_COUNT).any(axis=0)
+        if far.any():
+            raise ModelError(
+                f"A counter is near overflow in state {show_state(state[:, far.argmax()])}: the "
+                f"limit is {_LARGEST_COUNT:,}. The model may be overloaded."
+            )
+
+    def probes(self, state: PyTree) -> np.ndarray:
+        return drift_probes(state, self.start)
+
+
+class _Explorer(EventWalk):
+    """Each lane has its own strong taste among the possible events, so it wanders far."""
+
+    def choose(self, rates: list[Array], stream: Stream) -> Array:
+        fixed = stream._replace(step_low=jnp.uint32(0)).branch(1)
+        tastes = [(rate > 0) * fixed.uniform(k) ** 4 for k, rate in enumerate(rates)]
+        return super().choose(tastes, stream)
+
+
+class EventModel(FunctionModel):
+    """A continuous-time chain on integer vectors: event `k` adds `jumps[k]` at rate `rates(x, args)[k]`.
+
+    `jumps` is (K, D) and `start` has D entries. `rates` is ordinary JAX for one replication, and
+    returns K numbers as a list or an array. `args` is any pytree; changing its numbers compiles
+    nothing. The state space need not be bounded.
+    """
+
+    rates: Callable
+    start: np.ndarray
+    jumps: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, jumps: Any, rates: Callable, start: Any, args: PyTree = None) -> None:
+        table = _integers("jumps", jumps, _LARGEST_JUMP)
+        if table.ndim != 2 or not table.size:
+            raise ModelError(
+                f"jumps must be (events, dimensions), such as [[1], [-1]], not of shape {table.shape}."
+            )
+        self.jumps = tuple(map(tuple, table.tolist()))
+        self.rates, self.args = need_function("rates", rates, "rates(x, args)"), as_arrays(args)
+        self.start = self.as_state(start)
+
+    def as_state(self, state: Any) -> np.ndarray:
+        vector = np.atleast_1d(_integers("A state", state, _LARGEST_COUNT))
+        if vector.shape != (len(self.jumps[0]),):
+            raise ModelError(
+                f"A state has {len(self.jumps[0])} entries, as each jump does, not shape {vector.shape}."
+            )
+        return vector
+
+    def dynamics(self) -> EventWalk:
+        return EventWalk(self.rates, self.args, self.start, self.jumps)
+
+    def holding_times(self) -> Callable[[Move], Array]:
+        return exponential_holding
+
+
+def _integers(what: str, data: Any, largest: int) -> Any:
+    values = numbers(what, data)
+    if not isinstance(values, np.ndarray):
+        if what == "jumps":
+            raise ModelError("jumps cannot be traced. Under jit, make it a list or a NumPy array.")
+        return values.astype(jnp.int32)
+    if not ((np.abs(values) <= largest) & (values == np.round(values))).all():
+        raise ModelError(
+            f"{what} must hold whole numbers of size at most {largest:,}, or the counters could overflow."
+        )
+    return values.astype(np.int32)

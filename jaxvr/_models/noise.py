@@ -1,0 +1,120 @@
+"""What a source of noise must offer."""
+
+import abc
+from math import comb
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxvr._errors import ModelError
+from jaxvr._models.alias import fine_uniform
+from jaxvr._models.base import is_traced
+from jaxvr._models.edges import numbers
+from jaxvr._random import Stream
+
+
+class Distribution(eqx.Module):
+    """A law of noise. Array parameters give an array of independent draws.
+
+    A draw must be differentiable in the parameters, but for choices that `choice` accounts for.
+    """
+
+    has_density: ClassVar[bool] = True  # with a support that no parameter moves
+
+    @abc.abstractmethod
+    def draw(self, stream: Stream) -> Array:
+        """One draw for each replication, on the last axis."""
+
+    @abc.abstractmethod
+    def moment(self, order: int) -> Any:
+        """The mean of a power of a draw."""
+
+    def log_density(self, value: Array) -> Array:
+        """At draws with the replications on the last axis."""
+        raise NotImplementedError
+
+    def choice(self, stream: Stream) -> tuple[Any, Any]:
+        """For a discrete choice inside the draw: its log probability, and the impossible mass."""
+        return 0.0, 0.0
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        """`E exp(-s X)` and `E X exp(-s X)`."""
+        raise NotImplementedError
+
+    def least(self) -> Any:
+        """The lower end of the support."""
+        return 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+
+    @property
+    def mean(self) -> Any:
+        return self.moment(1)
+
+    @property
+    def variance(self) -> Any:
+        return self.central_moment(2)
+
+    def central_moment(self, order: int) -> Any:
+        """The mean of a power of a draw's distance from its mean."""
+        terms = (
+            comb(order, k) * self.moment(k) * (-self.mean) ** (order - k) for k in range(order + 1)
+        )
+        return sum(terms)
+
+    def sample(self, key: Array, count: int) -> Array:
+        """`count` draws from a JAX key, on the first axis."""
+        zero = jnp.uint32(0)
+        stream = Stream(key_words(key), jnp.arange(count, dtype=jnp.uint32), zero, zero)
+        return jnp.moveaxis(self.draw(stream), -1, 0)
+
+    def _draws(self, which: Any = 0) -> Any:
+        """An index into the stream for each element."""
+        size = int(np.prod(self.shape))
+        return which * size + np.arange(size, dtype=np.uint32).reshape(*self.shape, 1)
+
+    def _uniform(self, stream: Stream, which: Any = 0) -> Array:
+        return stream.uniform(self._draws(which))
+
+    def _normal(self, stream: Stream) -> Array:
+        # By symmetry from the lower tail, where a float32 keeps its relative precision.
+        a, b = stream.words(self._draws())
+        tail = jnp.minimum(fine_uniform(a, b) + np.float32(2.0**-56), 1) / 2
+        return (ndtri(tail) * jnp.where(a & 1, np.float32(1), np.float32(-1))).astype(float)
+
+    def _exponential(self, stream: Stream, which: Any = 0) -> Array:
+        # A float32 logarithm is several times faster on a CPU. Its error is about 1e-7 of a draw.
+        level = fine_uniform(*stream.words(self._draws(which))) + np.float32(2.0**-56)
+        return -jnp.log(level).astype(float)
+
+
+def key_words(key: Array) -> Array:
+    """Two words from any JAX key, typed or raw."""
+    try:
+        return jax.random.bits(key, (2,), jnp.uint32)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"key must be one JAX key, such as jax.random.key(0): {error}") from None
+
+
+def parameter(name: str, value: Any, low: float = -np.inf, strict: bool = True) -> Any:
+    """A checked, finite parameter above `low`."""
+    array = numbers(name, value)
+    if (
+        not is_traced(array)
+        and not (np.isfinite(array) & (array > low if strict else array >= low)).all()
+    ):
+        bound = "" if low == -np.inf else f" and {'above' if strict else 'at least'} {low:g}"
+        raise ModelError(f"{name} must be finite{bound}, not {value!r}.")
+    return array
+
+
+def column(value: Any) -> Any:
+    """A parameter, with an axis for the replications."""
+    return value[..., None]

@@ -1,0 +1,50 @@
+"""The single-server queue."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._errors import ModelError
+from jaxvr._models.base import is_traced
+from jaxvr._models.noise import Distribution
+from jaxvr._models.step import StepModel
+
+
+def _lindley(wait: Array, noise: tuple[Array, Array], args: None) -> Array:
+    return jnp.maximum(wait + noise[1] - noise[0], 0.0)
+
+
+class SingleServerQueue(StepModel):
+    """GI/G/1, first come first served. The state is a customer's wait: `W' = max(W + S - A, 0)`."""
+
+    def __init__(self, interarrival: Distribution, service: Distribution) -> None:
+        super().__init__(_lindley, 0.0, (interarrival, service))
+        for name, law in (("interarrival", interarrival), ("service", service)):
+            if law.shape or (not is_traced(law) and law.least() < 0):
+                raise ModelError(f"The {name} time must be one number that is never negative.")
+        if not is_traced(self.noise) and not service.mean < interarrival.mean:
+            load = service.mean / interarrival.mean if interarrival.mean else np.inf
+            raise ModelError(
+                f"The load is {load:.6g}, so the queue is overloaded and has no steady state. "
+                "The mean service time must be below the mean interarrival time."
+            )
+
+    @property
+    def interarrival(self) -> Distribution:
+        assert isinstance(self.noise, tuple)
+        return self.noise[0]
+
+    @property
+    def service(self) -> Distribution:
+        assert isinstance(self.noise, tuple)
+        return self.noise[1]
+
+    @property
+    def load(self) -> Any:
+        """The mean service time over the mean interarrival time."""
+        return self.service.mean / self.interarrival.mean
+
+    def known_return(self) -> tuple[Any, float]:
+        return np.array(0.0), float(1 - self.load)

@@ -1,0 +1,93 @@
+"""The public names. Adding one here is all that exporting takes."""
+
+from jaxvr import distributions, plot, stats, zoo
+from jaxvr._analyse import analyse
+from jaxvr._analysis.batches import BatchMeans
+from jaxvr._analysis.horizon import FiniteHorizon
+from jaxvr._analysis.regenerative import Regenerative
+from jaxvr._analysis.replications import Replications
+from jaxvr._analysis.stops import ChowRobbins, Cycles, Precision, Seconds, Steps, TwoStage
+from jaxvr._compare import Comparison, compare
+from jaxvr._errors import EstimateWarning, ModelError
+from jaxvr._estimate import estimate
+from jaxvr._exact import exact, poisson, stationary
+from jaxvr._gradient import gradient
+from jaxvr._io.load import load, load_reward
+from jaxvr._methods.auto import Auto
+from jaxvr._methods.base import Crude, Exact
+from jaxvr._methods.features import Basis, Polynomial
+from jaxvr._methods.internal import InternalControl
+from jaxvr._methods.lookahead import MultipleEstimates, Smoothing
+from jaxvr._methods.matrix_iteration import MatrixIteration
+from jaxvr._methods.neural import Neural
+from jaxvr._methods.noise_control import NoiseControl
+from jaxvr._methods.poisson import PoissonControl
+from jaxvr._methods.queue_control import QueueControl
+from jaxvr._methods.splitting import Splitting
+from jaxvr._methods.state_sampling import StateSampling
+from jaxvr._models.event import EventModel
+from jaxvr._models.finite import ContinuousChain, MarkovChain, SemiMarkovChain
+from jaxvr._models.queue import SingleServerQueue
+from jaxvr._models.rewards import TransitionReward
+from jaxvr._models.step import StepModel
+from jaxvr._perfect import perfect_sample
+from jaxvr._pure import long_run_average, simulate
+from jaxvr._result import Estimate
+from jaxvr._sweep import Sweep, sweep
+
+__all__ = [
+    "Auto",
+    "Basis",
+    "BatchMeans",
+    "ChowRobbins",
+    "Comparison",
+    "ContinuousChain",
+    "Crude",
+    "Cycles",
+    "Estimate",
+    "EstimateWarning",
+    "EventModel",
+    "Exact",
+    "FiniteHorizon",
+    "InternalControl",
+    "MarkovChain",
+    "MatrixIteration",
+    "ModelError",
+    "MultipleEstimates",
+    "Neural",
+    "NoiseControl",
+    "PoissonControl",
+    "Polynomial",
+    "Precision",
+    "QueueControl",
+    "Regenerative",
+    "Replications",
+    "Seconds",
+    "SemiMarkovChain",
+    "SingleServerQueue",
+    "Smoothing",
+    "Splitting",
+    "StateSampling",
+    "StepModel",
+    "Steps",
+    "Sweep",
+    "TransitionReward",
+    "TwoStage",
+    "analyse",
+    "compare",
+    "distributions",
+    "estimate",
+    "exact",
+    "gradient",
+    "load",
+    "load_reward",
+    "long_run_average",
+    "perfect_sample",
+    "plot",
+    "poisson",
+    "simulate",
+    "stationary",
+    "stats",
+    "sweep",
+    "zoo",
+]

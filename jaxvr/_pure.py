@@ -1,0 +1,245 @@
+"""Entry points that are pure JAX functions, for use under `jit`, `vmap` and `grad`."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvr._driver import check_model
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._errors import ModelError, whole
+from jaxvr._gradients.estimators import NO_ESTIMATOR, is_smooth
+from jaxvr._methods.base import Crude, as_method
+from jaxvr._methods.fitting import fold
+from jaxvr._models.base import Dynamics, Meter, Model, as_rows, is_traced, same_state, spread
+from jaxvr._models.noise import key_words
+from jaxvr._models.step import StepModel
+from jaxvr._random import Stream
+
+_CRUDE = Crude()
+_MOST_STEPS = 2**30
+_MOST_PATH_ENTRIES = 2**32
+
+
+def warn_if_single_precision() -> None:
+    if not jax.config.jax_enable_x64:
+        message = (
+            "JAX is in float32, in which long sums and small probabilities lose accuracy. "
+            'Call jax.config.update("jax_enable_x64", True) first.'
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+class _Walker(eqx.Module):
+    """Replications of some dynamics, stepped by `lax.scan`."""
+
+    dynamics: Dynamics
+    key: Array
+    replications: int = eqx.field(static=True)
+
+    def start(self) -> PyTree:
+        return spread(jax.tree.map(jnp.asarray, self.dynamics.initial()), self.replications)
+
+    def move(self, state: PyTree, step: Array) -> Any:
+        lanes = jnp.arange(self.replications, dtype=jnp.uint32)
+        return self.dynamics.step(state, Stream(self.key, lanes, step, jnp.uint32(0)))
+
+
+def simulate(model: Model, key: Array, *, steps: int, replications: int) -> PyTree:
+    """Paths from the start: each array of the state gains the leading axes (replications, steps).
+
+    The first entry of a path is the start. In continuous time these are the jump chain's paths.
+    """
+    warn_if_single_precision()
+    steps, replications = (
+        whole("steps", steps, 1, _MOST_STEPS),
+        whole("replications", replications, 1, 2**24),
+    )
+    whole("steps times replications", steps * replications, 1, _MOST_PATH_ENTRIES)
+    return _paths(
+        _Walker(check_model(model).traceable_dynamics(), key_words(key), replications), steps
+    )
+
+
+@eqx.filter_jit
+def _paths(walker: _Walker, steps: int) -> PyTree:
+    def body(state: PyTree, step: Array) -> tuple[PyTree, PyTree]:
+        return walker.move(state, step).after, state
+
+    paths = lax.scan(body, walker.start(), jnp.arange(steps, dtype=jnp.uint32))[1]
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), paths)
+
+
+def long_run_average(
+    model: Model,
+    reward: Any,
+    key: Array,
+    *,
+    steps: int,
+    replications: int,
+    warmup: int | None = None,
+    method: Any = _CRUDE,
+) -> Array:
+    """The average of `reward` over `steps` steps after `warmup`, as a differentiable scalar.
+
+    The derivative is that of the expectation: pathwise where the step is continuous, and by
+    likelihood ratios for discrete choices. Controls are fitted on the warm-up, which is as long
+    as `steps` by default. There is no interval and no check of the warm-up: for those use
+    `estimate` and `gradient`.
+    """
+    warn_if_single_precision()
+    steps, replications = (
+        whole("steps", steps, 1, _MOST_STEPS),
+        whole("replications", replications, 1, 2**24),
+    )
+    warmup = steps if warmup is None else whole("warmup", warmup, 0, _MOST_STEPS)
+    if not is_traced(check_model(model)):
+        model.check_steady_state()
+    method = as_method(method)
+    if not (isinstance(method, Crude) or method.pure):
+        raise ModelError(
+            f"{method} needs the host. In long_run_average use Crude, PoissonControl, NoiseControl, "
+            "MultipleEstimates or Smoothing."
+        )
+    dynamics, (raw, centre), refuse = model.traceable_dynamics(), model.meter(reward), False
+    if isinstance(model, StepModel) and not is_smooth(
+        lambda _: (dynamics, raw), (), dynamics.initial()
+    ):
+        dynamics = dynamics.by_likelihood()
+        refuse = not is_smooth(lambda _: (dynamics, raw), (), dynamics.initial())
+    walker = _Walker(dynamics, key_words(key), replications)
+
+    # A first pass finds a common state, and fits the controls. No derivative flows through it.
+    frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, walker)
+    scout = _Walker(frozen.dynamics, walker.key ^ jnp.uint32(0x9E3779B9), replications)
+    states = lax.stop_gradient(_sums(scout, (), scout.start(), 0, warmup // 2)[0])
+    channel = Channel("reward", reward, raw, centre, raw)
+    if not isinstance(method, Crude):
+        plan = Plan(None, model, dynamics, (channel,), _Glimpse(scout, states))  # type: ignore[arg-type]
+        channel = _fitted(method.attached(plan).channels[0], scout, states, warmup)  # type: ignore[attr-defined]
+    value = _average(walker, channel.folded, _commonest(states), warmup, steps) + centre
+    return _without_derivative(value) if refuse else value
+
+
+@dataclasses.dataclass
+class _Glimpse:
+    """What controls ask of a pilot, from traced states."""
+
+    walker: _Walker
+    states: PyTree
+
+    def location(self) -> tuple[Array, Array]:
+        rows = jnp.stack(as_rows(self.states)).astype(float)
+        return rows.mean(axis=1), jnp.where(rows.std(axis=1) > 0, rows.std(axis=1), 1)
+
+    def mean(self, meter: Meter) -> Array:
+        duration, total = _sums(self.walker, (meter,), self.states, _MOST_STEPS, 16)[1]
+        return lax.stop_gradient(total.sum() / duration.sum())
+
+
+@eqx.filter_jit
+def _sums(
+    walker: _Walker, meters: tuple[Meter, ...], state: PyTree, first: int, count: int
+) -> tuple:
+    def body(carry: tuple, step: Array) -> tuple:
+        move = walker.move(carry[0], step)
+        values = [
+            move.over_time(jnp.ones(walker.replications)),
+            *(m.read(move, m.blank()) for m in meters),
+        ]
+        return (
+            move.after,
+            [total + value for total, value in zip(carry[1], values, strict=True)],
+        ), None
+
+    zeros = [
+        jnp.zeros((size, walker.replications)) for size in (1, *(meter.size for meter in meters))
+    ]
+    return lax.scan(body, (state, zeros), first + jnp.arange(count, dtype=jnp.uint32))[0]
+
+
+def _fitted(channel: Channel, scout: _Walker, states: PyTree, warmup: int) -> Channel:
+    if not channel.columns:
+        return channel
+    meters = (channel.folded, *channel.columns)
+    d, y, *sums = _sums(scout, meters, states, warmup // 2, max(warmup - warmup // 2, 16))[1]
+    rows = lax.stop_gradient(
+        jnp.vstack([y, *(m.controls(s) for m, s in zip(channel.columns, sums, strict=True))])
+    )
+    if scout.replications < 2 * len(rows):
+        raise ModelError(
+            f"Fitting {len(rows) - 1} controls needs at least {2 * len(rows)} replications."
+        )
+    d = lax.stop_gradient(d[0])
+    rows -= rows.sum(axis=1, keepdims=True) / d.sum() * d
+    lengths = jnp.linalg.norm(rows[1:], axis=1)
+    lengths = jnp.where(lengths > 0, lengths, jnp.inf)
+    return fold(channel, jnp.linalg.lstsq((rows[1:] / lengths[:, None]).T, -rows[0])[0] / lengths)
+
+
+def _commonest(states: PyTree) -> PyTree:
+    few = jax.tree.map(lambda leaf: leaf[..., :256], states)
+    matches = jax.vmap(lambda one: same_state(few, one).sum(), in_axes=-1)(few)
+    return jax.tree.map(lambda leaf: leaf[..., matches.argmax()], few)
+
+
+@jax.custom_jvp
+def _score_factor(log_probability: Array) -> Array:
+    """One, with the derivative of a likelihood ratio."""
+    return jnp.ones_like(log_probability)
+
+
+@_score_factor.defjvp
+def _score_factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _score_factor(*primals), _score_factor(*primals) * tangents[0]
+
+
+@jax.custom_jvp
+def _without_derivative(value: Array) -> Array:
+    return value
+
+
+@_without_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raise ModelError(NO_ESTIMATOR)
+
+
+@eqx.filter_jit
+def _average(walker: _Walker, meter: Meter, home: PyTree, warmup: int, steps: int) -> Array:
+    """Each step is weighted by the likelihood of its path since that was last at `home`.
+
+    Nothing is truncated, so a `home` that is seldom visited costs variance, never bias.
+    """
+
+    def body(carry: tuple, step: Array) -> tuple:
+        state, history, y, d = carry
+        move = walker.move(state, step)
+        history = (
+            jnp.where(same_state(state, home), 0, history) + walker.dynamics.likelihood(move)[0]
+        )
+        weight = jnp.where((step >= warmup) & (step < warmup + steps), _score_factor(history), 0)
+        return (
+            move.after,
+            history,
+            y + weight * meter.read(move, meter.blank()),
+            d + move.over_time(weight),
+        ), None
+
+    # Stretches are recomputed going backwards, so reverse mode keeps about sqrt(steps) states.
+    @jax.checkpoint
+    def stretch(carry: tuple, numbers: Array) -> tuple:
+        (state, history, y, d), _ = lax.scan(body, (*carry, zeros, zeros), numbers)
+        return (state, history), jnp.stack([y.sum(), d.sum()])
+
+    zeros, side = jnp.zeros(walker.replications), math.isqrt(warmup + steps - 1) + 1
+    numbers = jnp.arange(side * math.ceil((warmup + steps) / side), dtype=jnp.uint32).reshape(
+        -1, side
+    )
+    y, d = lax.scan(stretch, (walker.start(), zeros), numbers)[1].sum(axis=0)
+    return y / d

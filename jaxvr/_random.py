@@ -1,0 +1,77 @@
+"""Counter-based random numbers: a draw is a function of (seed, phase, replication, step, index)."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Phase(enum.IntEnum):
+    """Parts of a job that must not share randomness."""
+
+    MAIN = 0
+    PILOT = 16  # and upwards: one for each pilot
+
+
+def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """Threefry-2x32-20 on NumPy or JAX words, unrolled so that XLA fuses it into one loop."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = first + keys[0], second + keys[1]
+    for i in range(20):
+        turn = (13, 15, 26, 6, 17, 29, 16, 24)[i % 8]
+        a = a + b
+        b = ((b << turn) | (b >> (32 - turn))) ^ a
+        if i % 4 == 3:
+            n = i // 4 + 1
+            a, b = a + keys[n % 3], b + (keys[(n + 1) % 3] + np.uint32(n))
+    return a, b
+
+
+def phase_key(seed: int, phase: int) -> np.ndarray:
+    """The two key words of one phase of a job."""
+    words = np.array([[seed >> 32], [seed & 0xFFFFFFFF], [phase], [0]], np.uint32)
+    return np.concatenate(threefry(words[:2], words[2], words[3]))
+
+
+def settle(value: Any) -> Any:
+    """Compute `value` once. XLA's CPU backend would recompute it inside each of its consumers."""
+    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+class Stream(NamedTuple):
+    """The randomness of one step, for a tile of replications."""
+
+    key: Array
+    replication: Array
+    step_low: Array
+    step_high: Array
+    first_draw: int = 0
+
+    def words(self, draw: Any = 0) -> tuple[Array, Array]:
+        """Two 32-bit words for each replication, and for each draw in a column of draws."""
+        key = (self.key[0] + np.uint32(self.first_draw + draw), self.key[1] + self.step_high)
+        a, b = threefry(key, self.replication, self.step_low)
+        if not jax.config.jax_enable_x64:
+            return a, b
+        # One array, because a loop with two outputs would be compiled, and run, twice.
+        both = settle((a.astype(jnp.uint64) << 32) | b)
+        return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+
+    def uniform(self, draw: Any = 0) -> Array:
+        """Uniform on the open interval (0, 1), with all the bits the float type can hold."""
+        a, b = self.words(draw)
+        if not jax.config.jax_enable_x64:
+            return ((a >> 9).astype(jnp.int32) + 0.5) * 2.0**-23
+        fine = ((b >> 10) | 1).astype(jnp.int32)
+        return (a >> 1).astype(jnp.int32).astype(float) * 2.0**-31 + fine.astype(float) * 2.0**-53
+
+    def keys(self, draw: int = 0) -> Array:
+        """One JAX key for each replication."""
+        return jax.random.wrap_key_data(jnp.stack(self.words(draw), -1), impl="threefry2x32")
+
+    def branch(self, number: int) -> "Stream":
+        """A stream that shares no draw with this one or its other branches (`number` >= 1)."""
+        return self._replace(first_draw=(self.first_draw + (number << 24)) % 2**32)

@@ -1,0 +1,308 @@
+"""Noise for step models and queues. Parameters may be arrays, and may be differentiated."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special as jax_special
+from scipy import integrate, special
+
+from jaxvr._errors import ModelError, whole
+from jaxvr._models.base import is_traced
+from jaxvr._models.noise import Distribution, column, parameter
+from jaxvr._random import Stream
+
+__all__ = [
+    "Bernoulli",
+    "Deterministic",
+    "Distribution",
+    "Erlang",
+    "Exponential",
+    "Hyperexponential",
+    "LogNormal",
+    "Normal",
+    "Uniform",
+    "Weibull",
+]
+
+
+class Exponential(Distribution):
+    """Mean `1 / rate`."""
+
+    rate: Any
+
+    def __init__(self, rate: Any = 1.0) -> None:
+        self.rate = parameter("rate", rate, 0)
+
+    def draw(self, stream: Stream) -> Array:
+        return self._exponential(stream) * column(1 / self.rate)
+
+    def moment(self, order: int) -> Any:
+        return math.factorial(order) / self.rate**order
+
+    def log_density(self, value: Array) -> Array:
+        return jnp.log(column(self.rate)) - column(self.rate) * value
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        return self.rate / (self.rate + s), self.rate / (self.rate + s) ** 2
+
+
+class Erlang(Distribution):
+    """The sum of `k` exponentials, each of the given `rate`. Its mean is `k / rate`."""
+
+    k: int = eqx.field(static=True)
+    rate: Any
+
+    def __init__(self, k: int, rate: Any = 1.0) -> None:
+        self.k, self.rate = whole("k", k, 1, 1000), parameter("rate", rate, 0)
+
+    def draw(self, stream: Stream) -> Array:
+        phases = np.arange(self.k, dtype=np.uint32).reshape(-1, *[1] * len(self.shape), 1)
+        return self._exponential(stream, phases).sum(axis=0) * column(1 / self.rate)
+
+    def moment(self, order: int) -> Any:
+        return float(math.perm(self.k + order - 1, order)) / self.rate**order
+
+    def log_density(self, value: Array) -> Array:
+        rate = column(self.rate)
+        shape = (self.k - 1) * jnp.log(jnp.maximum(value, 1e-30)) - math.lgamma(self.k)
+        return self.k * jnp.log(rate) - rate * value + shape
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        value = (self.rate / (self.rate + s)) ** self.k
+        return value, value * self.k / (self.rate + s)
+
+
+class Deterministic(Distribution):
+    """Always `value`."""
+
+    value: Any
+    has_density: ClassVar[bool] = False
+
+    def __init__(self, value: Any) -> None:
+        self.value = parameter("value", value)
+
+    def draw(self, stream: Stream) -> Array:
+        return column(self.value) + jnp.zeros(stream.replication.shape)
+
+    def moment(self, order: int) -> Any:
+        return self.value**order
+
+    def central_moment(self, order: int) -> Any:
+        return 0 * self.value + (order == 0)
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        return math.exp(-s * self.value), self.value * math.exp(-s * self.value)
+
+    def least(self) -> Any:
+        return self.value
+
+
+class Uniform(Distribution):
+    """Between `low` and `high`."""
+
+    low: Any
+    high: Any
+    has_density: ClassVar[bool] = False
+
+    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+        self.low, self.high = parameter("low", low), parameter("high", high)
+        parameter("high - low", self.high - self.low, 0)
+
+    def draw(self, stream: Stream) -> Array:
+        return column(self.low) + column(self.high - self.low) * self._uniform(stream)
+
+    def moment(self, order: int) -> Any:
+        return sum(self.low**k * self.high ** (order - k) for k in range(order + 1)) / (order + 1)
+
+    def central_moment(self, order: int) -> Any:
+        return (1 - order % 2) * ((self.high - self.low) / 2) ** order / (order + 1)
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        return _laplace(lambda u: self.low + u * (self.high - self.low), lambda u: 1.0, 0, 1, s)
+
+    def least(self) -> Any:
+        return self.low
+
+
+class Normal(Distribution):
+    """Mean `loc` and standard deviation `scale`."""
+
+    loc: Any
+    scale: Any
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self.loc, self.scale = parameter("loc", loc), parameter("scale", scale, 0)
+
+    def draw(self, stream: Stream) -> Array:
+        return column(self.loc) + column(self.scale) * self._normal(stream)
+
+    def moment(self, order: int) -> Any:
+        orders = range(0, order + 1, 2)
+        return sum(
+            math.comb(order, k) * self.central_moment(k) * self.loc ** (order - k) for k in orders
+        )
+
+    def central_moment(self, order: int) -> Any:
+        return (1 - order % 2) * math.prod(
+            range(order - 1, 0, -2)
+        ) * self.scale**order + 0 * self.loc
+
+    def log_density(self, value: Array) -> Array:
+        return _normal_density(value, column(self.loc), column(self.scale))
+
+    def least(self) -> Any:
+        return -np.inf
+
+
+class LogNormal(Distribution):
+    """`exp(Normal(mu, sigma))`."""
+
+    mu: Any
+    sigma: Any
+
+    def __init__(self, mu: Any = 0.0, sigma: Any = 1.0) -> None:
+        self.mu, self.sigma = parameter("mu", mu), parameter("sigma", sigma, 0)
+
+    def draw(self, stream: Stream) -> Array:
+        return jnp.exp(column(self.mu) + column(self.sigma) * self._normal(stream))
+
+    def moment(self, order: int) -> Any:
+        return math.e ** (order * self.mu + (order * self.sigma) ** 2 / 2)
+
+    def log_density(self, value: Array) -> Array:
+        return _normal_density(jnp.log(value), column(self.mu), column(self.sigma)) - jnp.log(value)
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        def density(z: float) -> float:
+            return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+        return _laplace(lambda z: math.exp(self.mu + self.sigma * z), density, -9, 9, s)
+
+
+class Weibull(Distribution):
+    """`scale * Exponential(1) ** (1 / shape)`. The first parameter is kept as `power`."""
+
+    power: Any
+    scale: Any
+
+    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
+        self.power, self.scale = parameter("shape", shape, 0), parameter("scale", scale, 0)
+
+    def draw(self, stream: Stream) -> Array:
+        return column(self.scale) * (-jnp.log(self._uniform(stream))) ** column(1 / self.power)
+
+    def moment(self, order: int) -> Any:
+        gamma = jax_special.gamma if is_traced(self.power) else special.gamma
+        return self.scale**order * gamma(1 + order / self.power)
+
+    def log_density(self, value: Array) -> Array:
+        power, scaled = column(self.power), value / column(self.scale)
+        return jnp.log(power / value) + power * jnp.log(scaled) - scaled**power
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        def density(t: float) -> float:
+            return math.exp(t - math.exp(t))
+
+        return _laplace(lambda t: self.scale * math.exp(t / self.power), density, -40, 4, s)
+
+
+class Hyperexponential(Distribution):
+    """Exponential with rate `rates[i]`, where `i` is drawn from `probabilities`."""
+
+    probabilities: Any
+    rates: Any
+
+    def __init__(self, probabilities: Any, rates: Any) -> None:
+        weights = parameter("probabilities", probabilities, 0, strict=False)
+        self.rates = parameter("rates", rates, 0)
+        if weights.ndim != 1 or weights.shape != self.rates.shape:
+            raise ModelError("probabilities and rates must be vectors of one length.")
+        if not is_traced(weights) and abs(weights.sum() - 1) > 1e-5:
+            raise ModelError(f"probabilities must sum to 1, not {weights.sum():.6g}.")
+        self.probabilities = weights / weights.sum()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _chosen(self, stream: Stream, values: Any) -> Array:
+        edges = lax.stop_gradient(jnp.cumsum(self.probabilities))
+        level, picked = self._uniform(stream, 1) * edges[-1], values[0]
+        for k in range(1, len(values)):
+            picked = jnp.where(level > edges[k - 1], values[k], picked)
+        return picked
+
+    def draw(self, stream: Stream) -> Array:
+        return self._exponential(stream) * self._chosen(stream, 1 / self.rates)
+
+    def choice(self, stream: Stream) -> tuple[Any, Any]:
+        weights = self.probabilities
+        return jnp.log(self._chosen(stream, weights)), _where_zero(weights).sum()
+
+    def moment(self, order: int) -> Any:
+        return math.factorial(order) * (self.probabilities / self.rates**order).sum()
+
+    def log_density(self, value: Array) -> Array:
+        weights = column(self.probabilities * self.rates)
+        return jax_special.logsumexp(-column(self.rates) * value, axis=0, b=weights)
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        parts = self.probabilities * self.rates / (self.rates + s)
+        return parts.sum(), (parts / (self.rates + s)).sum()
+
+
+class Bernoulli(Distribution):
+    """1.0 with probability `p`, and otherwise 0.0."""
+
+    p: Any
+    has_density: ClassVar[bool] = False
+
+    def __init__(self, p: Any) -> None:
+        self.p = parameter("p", p, 0, strict=False)
+        parameter("1 - p", 1 - self.p, 0, strict=False)
+
+    def draw(self, stream: Stream) -> Array:
+        return (self._uniform(stream) < lax.stop_gradient(column(self.p))).astype(float)
+
+    def choice(self, stream: Stream) -> tuple[Any, Any]:
+        p = column(self.p)
+        chance = jnp.where(self.draw(stream) > 0, p, 1 - p)
+        return jnp.log(chance), _where_zero(p) + _where_zero(1 - p)
+
+    def moment(self, order: int) -> Any:
+        return self.p if order else 1 + 0 * self.p
+
+    def laplace(self, s: float) -> tuple[float, float]:
+        return 1 - self.p + self.p * math.exp(-s), self.p * math.exp(-s)
+
+
+def _where_zero(probability: Any) -> Array:
+    return jnp.where(lax.stop_gradient(probability) == 0, probability, 0)
+
+
+def _normal_density(value: Array, loc: Any, scale: Any) -> Array:
+    return -(((value - loc) / scale) ** 2) / 2 - jnp.log(scale * math.sqrt(2 * math.pi))
+
+
+def _laplace(
+    value: Callable[[float], float],
+    density: Callable[[float], float],
+    low: float,
+    high: float,
+    s: float,
+) -> tuple[float, float]:
+    """By quadrature, to 1e-11, over a variable in which the integrand is smooth."""
+
+    def mean(power: int) -> float:
+        def term(t: float) -> float:
+            return value(t) ** power * math.exp(-s * value(t)) * density(t)
+
+        pieces = np.linspace(low, high, 17)[1:-1]
+        return integrate.quad(term, low, high, points=pieces, epsabs=0, epsrel=1e-11, limit=500)[0]
+
+    return mean(0), mean(1)

@@ -1,0 +1,196 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the Matplotlib figure."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvr import stats
+from jaxvr._analysis.ratio import quantile
+from jaxvr._analysis.series import as_series
+from jaxvr._compare import Comparison
+from jaxvr._errors import ModelError, one_of
+from jaxvr._exact import exact
+from jaxvr._exact import stationary as _stationary
+from jaxvr._io import tables
+from jaxvr._methods.lookahead import MultipleEstimates
+from jaxvr._models.finite import FiniteChain
+from jaxvr._result import Estimate, named_numbers
+from jaxvr._sweep import Sweep
+
+__all__ = [
+    "autocorrelation",
+    "comparison",
+    "convergence",
+    "splitting_effort",
+    "stationary",
+    "sweep",
+    "variance_against_k",
+    "welch",
+]
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9730d", "#777777"
+_MOST_POINTS = 2000
+
+
+def _axes(ax: Any, x: str, y: str) -> Any:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError:
+            raise ModelError("Plots need Matplotlib: pip install 'jaxvr[plot]'.") from None
+        ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) -> Any:
+    """The estimate and its interval as the run grew. For a gradient, its first component."""
+    ax = _axes(ax, "steps", "estimate")
+    steps, value, half = estimate.history[np.isfinite(estimate.history).all(axis=1)].T
+    label = f"{100 * estimate.confidence:g}% interval"
+    if len(steps) < 2:
+        final = [
+            next(iter(named_numbers(x).values())) for x in (estimate.value, estimate.half_width)
+        ]
+        label = "certain bounds" if "settled_by" in estimate.choices else label
+        ax.errorbar(
+            estimate.steps, final[0], final[1], fmt="o", color=_BLUE, capsize=4, label=label
+        )
+        ax.set_xticks([estimate.steps])
+    else:
+        ax.fill_between(
+            steps, value - half, value + half, color=_BLUE, alpha=0.2, linewidth=0, label=label
+        )
+        ax.plot(steps, value, "o-", color=_BLUE, markersize=3)
+        ax.set_xscale("log" if steps[-1] > 10 * steps[0] else "linear")
+    if truth is not None:
+        ax.axhline(truth, color=_ORANGE, linestyle="--", label="true value")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def welch(series: Any, window: int | None = None, ax: Any = None) -> Any:
+    """Welch's moving average over runs, with the warm-up that MSER would delete."""
+    data = as_series(series)
+    window = data.shape[1] // 40 if window is None else window
+    curve = stats.welch(data, window)
+    shown = np.unique(np.linspace(0, len(curve) - 1, _MOST_POINTS).astype(int))
+    ax = _axes(ax, "observation", f"moving average over ±{window}")
+    ax.plot(shown, curve[shown], color=_BLUE)
+    ax.axvline(cut := stats.mser(data), color=_ORANGE, linestyle="--", label=f"MSER deletes {cut}")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def autocorrelation(series: Any, lags: int | None = None, ax: Any = None) -> Any:
+    """The autocorrelations, with the band that independent data would keep within."""
+    rho, noise = (
+        stats.autocorrelation(series, lags),
+        quantile(0.95) / np.sqrt(as_series(series).size),
+    )
+    if lags is None and (np.abs(rho) < noise).any():
+        rho = rho[: max(2 * int(np.argmax(np.abs(rho) < noise)), 20) + 1]
+    ax = _axes(ax, "lag", "autocorrelation")
+    ax.axhspan(-noise, noise, color=_GREY, alpha=0.25, linewidth=0, label="95% band if independent")
+    ax.plot(rho, ".-" if len(rho) < 80 else "-", color=_BLUE)
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def comparison(table: Comparison, ax: Any = None) -> Any:
+    """Each method's interval, with its variance reduction and time. Doubtful ones are orange."""
+    ax, labels = _axes(ax, "estimate and interval", ""), []
+    for row, (name, found) in enumerate(zip(table.names, table.estimates, strict=True)):
+        colour = _BLUE if found.ok else _ORANGE
+        ax.errorbar(found.value, row, xerr=found.half_width, fmt="o", color=colour, capsize=4)
+        gain = (
+            ""
+            if found.variance_reduction is None
+            else f"variance / {tables.cell(found.variance_reduction)}, "
+        )
+        labels.append(f"{name}\n{gain}{found.seconds:.2g} s{'' if found.ok else ', not ok'}")
+    ax.set_yticks(range(len(labels)), labels, parse_math=False, fontsize=9)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=4)
+    return ax.figure
+
+
+def variance_against_k(
+    model: FiniteChain,
+    reward: Any,
+    methods: Sequence[Callable[[int], Any]] | Callable[[int], Any] = MultipleEstimates,
+    ks: Sequence[int] = range(7),
+    ax: Any = None,
+) -> Any:
+    """The exact share of the variance that is left by `method(k)`, for each of `methods`."""
+    ax = _axes(ax, "k", "share of the crude variance")
+    for method in [methods] if callable(methods) else methods:
+        left = [
+            max(1 / exact(model, reward, method=method(k)).variance_reduction, 1e-16) for k in ks
+        ]
+        ax.semilogy(list(ks), left, "o-", label=getattr(method, "__name__", "method"))
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
+    """Intervals against a parameter (the first that varies), with tangents if it has gradients."""
+    points = [named_numbers(theta) for theta in result.thetas]
+    varying = [name for name in points[0] if len({point[name] for point in points}) > 1]
+    name = (
+        (varying or list(points[0]))[0]
+        if parameter is None
+        else one_of("parameter", parameter, list(points[0]))
+    )
+    x = np.array([point[name] for point in points])
+    ax = _axes(ax, name or "theta", "long-run average")
+    ax.errorbar(
+        x,
+        result.value,
+        [p.half_width for p in result.estimates],
+        fmt="o",
+        color=_BLUE,
+        capsize=3,
+        label="estimate",
+    )
+    reach = 0.35 * (np.diff(np.unique(x)).min(initial=np.ptp(x)) or 1) * np.array([-1, 1])
+    for i, slope in enumerate(result.gradients):
+        tangent = result.value[i] + named_numbers(slope.value)[name] * reach
+        ax.plot(x[i] + reach, tangent, color=_ORANGE, label=None if i else "gradient")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def splitting_effort(estimate: Estimate, ax: Any = None) -> Any:
+    """The share of a splitting run's steps at each level. Even shares are near the optimum."""
+    if "effort" not in estimate.choices:
+        raise ModelError("This estimate did not use Splitting.")
+    effort, levels = estimate.choices["effort"], estimate.choices["levels"]
+    ax = _axes(ax, "importance at least", "share of the steps")
+    ax.bar(range(len(effort)), effort, color=_BLUE)
+    every = len(effort) // 14 + 1
+    ax.set_xticks(
+        range(0, len(effort), every), ["(below)", *(f"{level:.3g}" for level in levels)][::every]
+    )
+    return ax.figure
+
+
+def stationary(model: FiniteChain, most: int = 25, ax: Any = None) -> Any:
+    """The share of time in each state, or in the `most` likeliest, by name."""
+    law = _stationary(model)
+    shown = np.sort(np.argsort(-law, kind="stable")[:most])
+    ax = _axes(ax, "share of time", "state")
+    ax.barh(range(len(shown)), law[shown], color=_BLUE)
+    ax.set_yticks(
+        range(len(shown)),
+        [model.names[i] if model.names else str(i) for i in shown],
+        parse_math=False,
+    )
+    ax.invert_yaxis()
+    return ax.figure

@@ -1,0 +1,239 @@
+"""Output analysis as plain functions of NumPy data.
+
+Functions of correlated output take one series, or an array with one run in each row.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxvr._analyse import analyse
+from jaxvr._analysis import batching
+from jaxvr._analysis import series as _series
+from jaxvr._analysis.batches import BatchMeans
+from jaxvr._analysis.ratio import quantile
+from jaxvr._analysis.regenerative import Regenerative
+from jaxvr._analysis.replications import Replications
+from jaxvr._errors import ModelError, confidence_level, one_of, positive, whole
+from jaxvr._linalg.regression import norm
+from jaxvr._models.noise import Distribution
+from jaxvr._result import Estimate
+
+__all__ = [
+    "Interval",
+    "asymptotic_variance",
+    "autocorrelation",
+    "batch_means",
+    "chow_robbins",
+    "daley",
+    "effective_sample_size",
+    "mean_interval",
+    "mser",
+    "proportion_interval",
+    "regenerative",
+    "replication_deletion",
+    "sequential_stop",
+    "two_stage_size",
+    "variance_of_mean",
+    "welch",
+]
+
+
+class Interval(NamedTuple):
+    """The ends of a confidence interval."""
+
+    low: float
+    high: float
+
+
+def _sample(data: Any) -> np.ndarray:
+    return _series.as_series(data).ravel()
+
+
+def _deviation(sample: np.ndarray) -> float:
+    return float(norm(sample - sample.mean())) / math.sqrt(len(sample) - 1)
+
+
+def mean_interval(data: Any, confidence: float = 0.95) -> Interval:
+    """Student's interval for the mean of independent data."""
+    x = _sample(data)
+    half = quantile(confidence_level(confidence), len(x) - 1) * _deviation(x) / math.sqrt(len(x))
+    return Interval(float(x.mean() - half), float(x.mean() + half))
+
+
+def proportion_interval(
+    successes: int, trials: int, confidence: float = 0.95, method: str = "wilson"
+) -> Interval:
+    """An interval for a probability: "wilson", Clopper and Pearson's "exact", or the "normal" one.
+
+    The normal interval undercovers near 0 and 1, and is refused when it would have no width.
+    """
+    n, level = whole("trials", trials, 1), confidence_level(confidence)
+    k, z = whole("successes", successes, 0, n), quantile(level)
+    if one_of("method", method, ("wilson", "exact", "normal")) == "exact":
+        low = special.betaincinv(k, n - k + 1, (1 - level) / 2) if k else 0
+        return Interval(
+            float(low), float(special.betaincinv(k + 1, n - k, (1 + level) / 2)) if k < n else 1.0
+        )
+    if method == "normal" and k in (0, n):
+        raise ModelError(
+            f'With {k} successes in {n} trials the normal interval is a point. Use "wilson".'
+        )
+    pull = z * z if method == "wilson" else 0
+    middle, half = (
+        (k + pull / 2) / (n + pull),
+        z * math.sqrt(k * (n - k) / n + pull / 4) / (n + pull),
+    )
+    return Interval(
+        max(middle - half, 0.0) if k else 0.0, min(middle + half, 1.0) if k < n else 1.0
+    )
+
+
+def _running(data: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the second observation on: the count, the mean, and the sum of squared deviations."""
+    x = _sample(data)
+    n, shifted = np.arange(1, len(x) + 1), x - x[0]
+    mean = np.cumsum(shifted) / n
+    return n[1:], (mean + x[0])[1:], np.cumsum((shifted[1:] - mean[:-1]) * (shifted[1:] - mean[1:]))
+
+
+def _tolerance(mean: Any, absolute: float | None, relative: float | None) -> Any:
+    if absolute is None and relative is None:
+        raise ModelError("Give an absolute or a relative half-width.")
+    fixed = 0 if absolute is None else positive("absolute", absolute)
+    return np.maximum(
+        fixed, 0 if relative is None else positive("relative", relative) * np.abs(mean)
+    )
+
+
+def sequential_stop(
+    data: Any,
+    absolute: float | None = None,
+    relative: float | None = None,
+    confidence: float = 0.95,
+    least: int = 10,
+) -> int | None:
+    """The first count, from `least` on, at which the normal half-width is small enough, or None."""
+    n, mean, squares = _running(data)
+    half = quantile(confidence_level(confidence)) * np.sqrt(squares / (n - 1) / n)
+    stops = (
+        (half <= _tolerance(mean, absolute, relative))
+        & (n >= whole("least", least, 2))
+        & (squares > 0)
+    )
+    return int(n[stops.argmax()]) if stops.any() else None
+
+
+def chow_robbins(data: Any, absolute: float, confidence: float = 0.95) -> int | None:
+    """The first `n` with `(sum of squares + 1) / n <= n absolute^2 / t^2`, or None."""
+    n, _, squares = _running(data)
+    t = special.stdtrit(n - 1, (1 + confidence_level(confidence)) / 2)
+    stops = (squares + 1) / n <= n * (positive("absolute", absolute) / t) ** 2
+    return int(n[stops.argmax()]) if stops.any() else None
+
+
+def two_stage_size(
+    pilot: Any,
+    absolute: float | None = None,
+    relative: float | None = None,
+    confidence: float = 0.95,
+    stein: bool = False,
+) -> int:
+    """The total sample size that a `pilot` sample asks for. `stein` uses Student's quantile."""
+    x = _sample(pilot)
+    wanted = float(_tolerance(x.mean(), absolute, relative))
+    if wanted == 0:
+        raise ModelError("The pilot's mean is zero, so give an absolute half-width.")
+    z = quantile(confidence_level(confidence), len(x) - 1 if stein else math.inf)
+    return max(len(x), math.ceil((z * _deviation(x) / wanted) ** 2))
+
+
+def _centred(series: Any) -> tuple[np.ndarray, float]:
+    x = _series.as_series(series)
+    scale = float(np.ptp(x))
+    return (x - x.mean()) / scale if scale else 0 * x, scale
+
+
+def autocorrelation(series: Any, lags: int | None = None) -> np.ndarray:
+    """The autocorrelations at lags 0 to `lags`, which is at most a quarter of the length by default."""
+    x, scale = _centred(series)
+    if not scale:
+        raise ModelError("The series is constant, so it has no autocorrelation.")
+    lags = (
+        min(max(x.shape[1] // 4, 1), 1000)
+        if lags is None
+        else whole("lags", lags, 0, x.shape[1] - 1)
+    )
+    covariance = batching.autocovariance(x)
+    return covariance[: lags + 1] / covariance[0]
+
+
+def asymptotic_variance(series: Any) -> float:
+    """The limit of `n var(mean)`: the variance times one plus twice the summed autocorrelations."""
+    x, scale = _centred(series)
+    return float((x**2).mean() * batching.correlation_time(x)) * scale * scale
+
+
+def effective_sample_size(series: Any) -> float:
+    """The number of independent observations whose mean would be as precise."""
+    x, scale = _centred(series)
+    if not scale:
+        raise ModelError("The series is constant, so it has no effective sample size.")
+    return x.size / max(batching.correlation_time(x), 1 / x.size)
+
+
+def variance_of_mean(n: int, variance: float, correlations: Any) -> float:
+    """The variance of the mean of `n` stationary terms, from their correlations at lags 1, 2, ..."""
+    rho = np.asarray(correlations, float)[: whole("n", n, 1) - 1]
+    return float(variance * (1 + 2 * ((1 - np.arange(1, len(rho) + 1) / n) * rho).sum()) / n)
+
+
+def welch(series: Any, window: int) -> np.ndarray:
+    """Welch's curve: the mean over runs, averaged over `window` observations to each side."""
+    mean = _series.as_series(series).mean(axis=0)
+    at = np.arange(len(mean) - whole("window", window, 0, (len(mean) - 1) // 2))
+    reach, running = np.minimum(at, window), np.concatenate([[0], np.cumsum(mean - mean[-1])])
+    return (running[at + reach + 1] - running[at - reach]) / (2 * reach + 1) + mean[-1]
+
+
+def mser(series: Any, batch: int = 5) -> int:
+    """How many observations to delete by the MSER rule, which looks at most halfway."""
+    return _series.mser(_series.as_series(series), whole("batch", batch, 1))
+
+
+def batch_means(
+    series: Any,
+    batches: int | None = None,
+    overlap: bool = False,
+    lugsail: bool | None = None,
+    confidence: float = 0.95,
+) -> Estimate:
+    """`analyse` with `BatchMeans`, and nothing deleted."""
+    return analyse(
+        series, analysis=BatchMeans(batches, overlap, 0, lugsail=lugsail), confidence=confidence
+    )
+
+
+def replication_deletion(
+    series: Any, warmup: int | None = None, confidence: float = 0.95
+) -> Estimate:
+    """`analyse` with `Replications`: each run's mean after `warmup` is one observation."""
+    return analyse(series, analysis=Replications(warmup), confidence=confidence)
+
+
+def regenerative(series: Any, state: float | None = None, confidence: float = 0.95) -> Estimate:
+    """`analyse` with `Regenerative`: a cycle begins at each observation equal to `state`."""
+    return analyse(series, analysis=Regenerative(state), confidence=confidence)
+
+
+def daley(interarrival: Distribution, load: float) -> float:
+    """Daley's approximation to the chance that a customer waits in GI/M/1. It is exact for M/M/1."""
+    if not positive("load", load) < 1:
+        raise ModelError(f"The load must be below 1, not {load!r}.")
+    at_zero = interarrival.laplace(1e15 / float(interarrival.mean))[0]
+    b = float(interarrival.moment(2) / interarrival.mean**2)
+    return float(
+        round(at_zero, 9) * (1 - load) ** 2 + 2 * (1 - 1 / b) * load + (2 / b - 1) * load**2
+    )
