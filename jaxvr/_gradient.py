@@ -37,6 +37,7 @@ def gradient(
     *,
     estimator: str = "auto",
     trace: int | None = None,
+    baseline: bool = True,
     method: Any = USUAL_METHOD,
     analysis: Any = None,
     stop: Any = USUAL_STOP,
@@ -53,7 +54,8 @@ def gradient(
     `build` must be JAX-traceable. `estimator` is "auto", "pathwise" or "likelihood-ratio".
     `trace` is the number of steps over which scores are kept, in place of regenerative cycles.
     The other options are those of `estimate`. The average itself is in `choices["value"]`, and
-    `variance_reduction` compares the summed variance with that of the crude likelihood ratio.
+    `variance_reduction` compares the summed variance with that of the crude likelihood ratio,
+    which takes a short run of its own unless `baseline` is false.
     """
     one_of("estimator", estimator, ("auto", PATHWISE, LIKELIHOOD))
     one_of("For a gradient, fit", fit, ("pilot",))
@@ -67,7 +69,7 @@ def gradient(
     with jax.enable_x64():
         problem = _Problem(build, lifting.as_parameters(theta), trace)
         result = problem.solve(request, estimator)
-        return announce(_against_baseline(problem, request, result))
+        return announce(_against_baseline(problem, request, result) if baseline else result)
 
 
 class _Problem:

@@ -1,6 +1,7 @@
 """Counter-based random numbers: a draw is a function of (seed, phase, replication, step, index)."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,12 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return a, b
 
 
+def fine_uniform(a: Array, b: Array) -> Array:
+    """A positive float32 uniform that resolves 2^-54 near zero. It leaves `a`'s low 8 bits alone."""
+    coarse, fine = (b >> 1).astype(jnp.int32), (a >> 8 | 1).astype(jnp.int32)
+    return coarse.astype(jnp.float32) * 2.0**-31 + fine.astype(jnp.float32) * 2.0**-55
+
+
 def phase_key(seed: int, phase: int) -> np.ndarray:
     """The two key words of one phase of a job."""
     words = np.array([[seed >> 32], [seed & 0xFFFFFFFF], [phase], [0]], np.uint32)
@@ -50,10 +57,17 @@ class Stream(NamedTuple):
     step_high: Array
     first_draw: int = 0
 
+    def _unsettled(self, draw: Any) -> tuple[Array, Array]:
+        key = (self.key[0] + np.uint32(self.first_draw + draw), self.key[1] + self.step_high)
+        return threefry(key, self.replication, self.step_low)
+
+    def narrowed(self, reduce: Callable[[Array, Array], Array], draw: Any = 0) -> Array:
+        """32 bits made from the two words. A loop with no 64-bit value runs twice as fast."""
+        return settle(reduce(*self._unsettled(draw)))
+
     def words(self, draw: Any = 0) -> tuple[Array, Array]:
         """Two 32-bit words for each replication, and for each draw in a column of draws."""
-        key = (self.key[0] + np.uint32(self.first_draw + draw), self.key[1] + self.step_high)
-        a, b = threefry(key, self.replication, self.step_low)
+        a, b = self._unsettled(draw)
         if not jax.config.jax_enable_x64:
             return a, b
         # One array, because a loop with two outputs would be compiled, and run, twice.

@@ -14,7 +14,7 @@ from jaxvr._engine.settling import SHORTEST, Trail
 from jaxvr._engine.team import select
 from jaxvr._models.base import Meter, as_rows
 
-LANES = 2048
+_FEWEST_LANES, _MOST_LANES = 512, 2048
 TIME_SHARE = 0.4
 _LONGEST = 2**15
 
@@ -25,9 +25,14 @@ class Pilot:
     def __init__(self, job: Job, process: Process, steady: bool = True) -> None:
         self.job, self.process, self.steady = job, process, steady
 
+    @property
+    def lanes(self) -> int:
+        """As many as the main run has, within limits, so that a small job gets a small pilot."""
+        return min(max(self.job.replications or _MOST_LANES, _FEWEST_LANES), _MOST_LANES)
+
     @functools.cached_property
     def _warmed(self) -> tuple[Trail, int, bool]:
-        run = Run(self.job, self.process, LANES, self.job.new_phase("pilot"))
+        run = Run(self.job, self.process, self.lanes, self.job.new_phase("pilot"))
         trail, warmup = Trail(run, list(range(1, self.process.size))), SHORTEST
         while trail.walk_to(warmup, share=TIME_SHARE / 2):
             settled = trail.settled(warmup)

@@ -59,22 +59,8 @@ class Process(eqx.Module):
 
 def advance(process: Process, lanes: Lanes, key: Array, clock: Array) -> Lanes:
     """Step every lane. `clock` is (high word, low word, number of steps)."""
-
-    def body(step: Array, carry: tuple) -> tuple:
-        state, memory, sums = carry
-        stream = Stream(key, lanes.replication, clock[1] + step, clock[0])
-        state, memory, values = process.step(state, memory, stream)
-        untimed[:] = [values[0] is None]
-        pairs = zip(sums, values, strict=True)
-        return state, memory, [s if v is None else s + v.reshape(s.shape) for s, v in pairs]
-
-    untimed: list[bool] = []
-    start = (lanes.state, lanes.memory, process.split(lanes.sums))
-    state, memory, sums = lax.fori_loop(np.uint32(0), clock[2], body, start)
-    if untimed[0]:
-        sums[0] += clock[2]
-    steps = lanes.steps + clock[2]
-    return lanes._replace(state=state, memory=memory, sums=jnp.vstack(sums), steps=steps)
+    lanes, _, untimed = _loop(process, lanes, key, clock, None)
+    return _counting(lanes, clock[2], untimed)
 
 
 def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> Lanes:
@@ -82,18 +68,33 @@ def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> L
 
     It still moves, which is cheaper than holding it, so its state then means nothing.
     """
+    # One word holds the cycles left and the steps made: each array in a loop has its own cost.
+    allowed = jnp.minimum(lanes.cycles_left, 2**30)
+    lanes, tally, untimed = _loop(process, lanes, key, clock, allowed << 32)
+    lanes = lanes._replace(cycles_left=lanes.cycles_left - allowed + (tally >> 32))
+    return _counting(lanes, tally % 2**32, untimed)
 
-    def body(step: Array, now: Lanes) -> Lanes:
-        stream = Stream(key, now.replication, clock[1] + step, clock[0])
-        state, memory, values = process.step(now.state, now.memory, stream)
-        live = now.cycles_left > 0
-        sums = [
-            total + jnp.where(live, 1.0 if value is None else value.reshape(total.shape), 0)
-            for total, value in zip(now.sums, values, strict=True)
-        ]
-        left = now.cycles_left - (live & process.dynamics.is_at(state, process.home))
-        return Lanes(now.replication, state, memory, sums, now.steps + live, left)
 
-    start = lanes._replace(sums=process.split(lanes.sums))
-    end = lax.fori_loop(np.uint32(0), clock[2], body, start)
-    return end._replace(sums=jnp.vstack(end.sums))
+def _loop(process: Process, lanes: Lanes, key: Array, clock: Array, tally: Any) -> tuple[Lanes, Any, bool]:
+    untimed: list[bool] = []
+
+    def body(step: Array, carry: tuple) -> tuple:
+        state, memory, sums, tally = carry
+        stream = Stream(key, lanes.replication, clock[1] + step, clock[0])
+        state, memory, values = process.step(state, memory, stream)
+        untimed.append(values[0] is None)
+        if tally is not None:
+            live = tally >= 2**32
+            values = [None if v is None else jnp.where(live, v, 0) for v in values]
+            tally += live * jnp.where(process.dynamics.is_at(state, process.home), 1 - 2**32, 1)
+        pairs = zip(sums, values, strict=True)
+        return state, memory, [s if v is None else s + v.reshape(s.shape) for s, v in pairs], tally
+
+    start = (lanes.state, lanes.memory, process.split(lanes.sums), tally)
+    state, memory, sums, tally = lax.fori_loop(np.uint32(0), clock[2], body, start)
+    return lanes._replace(state=state, memory=memory, sums=jnp.vstack(sums)), tally, untimed[0]
+
+
+def _counting(lanes: Lanes, steps: Array, as_time: bool) -> Lanes:
+    sums = lanes.sums.at[0].add(steps) if as_time else lanes.sums
+    return lanes._replace(sums=sums, steps=lanes.steps + steps)

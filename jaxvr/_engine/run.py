@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxvr._engine.job import Job
 from jaxvr._engine.process import Lanes, Process, advance, finish_cycles
-from jaxvr._engine.team import Kernel, select
+from jaxvr._engine.team import NARROWEST, Kernel, select
 from jaxvr._errors import ModelError
 from jaxvr._models.base import spread
 from jaxvr._random import Phase, phase_key
@@ -100,8 +100,12 @@ class Run:
         """Step the lanes that have cycles left, until `clock` or until `halt()`."""
         while self.clock < clock and self.waiting()[0]:
             live = np.flatnonzero(self.lanes.cycles_left)
-            few = self.clock - since >= _LONG_TAIL and len(live) <= 32
-            self._run_block(finish_cycles, clock, live, 8 * len(self.job.team.devices) * few)
+            width = self._width
+            if self.clock - since >= _LONG_TAIL:
+                # A long wait for a few lanes repays the compilation of a narrower tile.
+                fits = (w for w in (NARROWEST, 32, 128, 512) if 2 * w >= len(live))
+                width = min(next(fits, width) * len(self.job.team.devices), width)
+            self._run_block(finish_cycles, clock, live, width)
             if halt():
                 return
         self._move_clock(clock)

@@ -15,12 +15,17 @@ from jaxtyping import PyTree
 
 from jaxvr._engine.process import Lanes, Process
 from jaxvr._errors import ModelError, whole
+from jaxvr._models.walk import interleaved
 
-# Wide vectors; no threading inside a tile; and barriers that last until after fusion.
+# Wide vectors, no threading inside a tile, and barriers that last until after fusion. XLA compiles
+# a tiny loop whole and cannot do so around a barrier, so the narrowest tile keeps its defaults.
 CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
+    ),
 }
+NARROWEST = 8
 _WIDEST_TILE = 2**20
 _COPIES_IN_FLIGHT = 16  # of a tile's arrays, as inputs, outputs and temporaries
 
@@ -103,8 +108,10 @@ class Team:
         count = -(-len(lanes.replication) // len(self.devices))
         lane_bytes = sum(leaf[..., :1].nbytes for leaf in jax.tree.leaves(lanes))
         if self.on_cpu:
-            wide = count >= 512 * self._threads() and lane_bytes < 1000
-            width = 512 if wide else 128 if count > 64 else 32 if count > 8 else 8
+            # Each step costs a microsecond or two besides, so tiles are as wide as the cache allows.
+            most = 1024 if lane_bytes < 200 else 512 if lane_bytes < 1000 else 128
+            each = -(-count // self._threads()) if count > 128 else count
+            width = min(max(1 << (each - 1).bit_length(), NARROWEST), most)
         else:
             memory = self.devices[0].memory_stats() or {}
             free = memory.get("bytes_limit", 2**30) - memory.get("bytes_in_use", 0)
@@ -114,16 +121,19 @@ class Team:
 
     def lanes_to_fill(self) -> int:
         """How many lanes keep this host's devices busy."""
-        return 512 * cores() if self.on_cpu else 2**16 * len(self.devices)
+        return 1024 * cores() if self.on_cpu else 2**16 * len(self.devices)
 
     def _threads(self) -> int:
         return max(cores() // len(self.devices), 1) if self.on_cpu else 1
 
     def load(self, process: Process) -> tuple[Any, Any]:
         """The arrays of `process` on every device, and the rest of it as a hashable value."""
-        arrays, rest = eqx.partition(process, eqx.is_array)
+        packed = Process(process.dynamics, interleaved(process.meters), process.home)
+        arrays, rest = eqx.partition(packed, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
-        placed = jax.device_put(jax.tree.leaves(arrays), NamedSharding(self.mesh, PartitionSpec()))
+        distinct = {id(array): array for array in jax.tree.leaves(arrays)}
+        distinct = jax.device_put(distinct, NamedSharding(self.mesh, PartitionSpec()))
+        placed = [distinct[id(array)] for array in jax.tree.leaves(arrays)]
         return placed, (jax.tree.structure(arrays), structure, tuple(leaves))
 
     def map(self, kernel: Kernel, loaded: Any, lanes: Lanes, width: int, *shared: Any) -> Lanes:
@@ -131,7 +141,7 @@ class Team:
         count = len(lanes.replication)
         if count == 0:
             return lanes
-        compiled = _compiled(kernel, self.mesh, self.on_cpu)
+        compiled = _compiled(kernel, self.mesh, self.on_cpu and width > NARROWEST * self.mesh.size)
         result = jax.tree.map(np.empty_like, lanes)
 
         def run(first: int) -> None:
@@ -172,7 +182,7 @@ def _pool(process_id: int, threads: int) -> ThreadPoolExecutor:
 
 
 @functools.cache
-def _compiled(kernel: Kernel, mesh: Mesh, on_cpu: bool) -> Any:
+def _compiled(kernel: Kernel, mesh: Mesh, tuned: bool) -> Any:
     def call(static: Any, arrays: list, lanes: Lanes, *shared: Any) -> Lanes:
         def on_one_device(arrays: list, lanes: Lanes, *shared: Any) -> Lanes:
             process = eqx.combine(static[0].unflatten(arrays), static[1].unflatten(static[2]))
@@ -188,4 +198,4 @@ def _compiled(kernel: Kernel, mesh: Mesh, on_cpu: bool) -> Any:
         return sharded(arrays, lanes, *shared)
 
     call.__name__ = kernel.__name__
-    return jax.jit(call, static_argnums=0, compiler_options=CPU_OPTIONS if on_cpu else None)
+    return jax.jit(call, static_argnums=0, compiler_options=CPU_OPTIONS if tuned else None)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxvr._engine.pilot import LANES
 from jaxvr._engine.plan import Plan
 from jaxvr._linalg.regression import about_ratio, fit_ratio, held_out_residuals, norm
 from jaxvr._methods.base import Control, Crude
@@ -47,7 +46,7 @@ def candidates(model: Model) -> tuple[float, list[Candidate]]:
     if isinstance(model, EventModel):
         events, size = len(model.jumps), len(model.start)
         crude = 2 + 0.43 * (events + size)
-        for degree in range(1, 7 if size <= 2 else 5):
+        for degree in range(1, 5):
             terms = events * math.comb(size + degree - 1, size)
             method: Control = PoissonControl(Polynomial(degree))
             found.append(
@@ -124,7 +123,7 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
         )
     needed = _crude_steps(plan, crude_cost)
     crude_seconds = max(needed.values()) * crude_cost
-    pilot_steps = _WINDOWS * LANES * plan.pilot.window_length()
+    pilot_steps = _WINDOWS * plan.pilot.lanes * plan.pilot.window_length()
     budget = min(
         0.1 * crude_seconds, 0.2 * plan.job.time_limit, 2.0 if plan.job.length else math.inf
     )
@@ -137,7 +136,7 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
             f"Crude needs about {crude_seconds:.2g} s, too little for a control to repay."
         )
 
-    data = pilot_sums(affordable[-1].method.attached(plan), _WINDOWS)
+    data = pilot_sums(affordable[-1].method.attached(plan))
     sizes = [0, *(option.weights for option in affordable)]
     steps, until_normal = np.zeros((2, len(sizes)))
     for name, (y, d, controls) in data.items():
@@ -147,16 +146,16 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
         steps = np.maximum(steps, needed[name] * shares)
         # High powers have long tails, and an interval is not trusted until those have averaged out.
         skew = (np.abs(residuals / (lengths[:, None] + 1e-300)) ** 3).sum(axis=1) * (shares > 1e-12)
-        until_normal = np.maximum(until_normal, pilot_steps * (skew / _TOLERABLE_SKEW) ** 2)
+        until_normal = np.maximum(until_normal, len(d) * plan.pilot.window_length() * (skew / _TOLERABLE_SKEW) ** 2)
     variance = steps / steps[0] if steps[0] else steps
     if plan.job.length is None:
         steps = np.maximum(steps, until_normal)
     else:
-        steps[1:][
-            until_normal[1:] > max(plan.job.length * plan.job.lanes(), 2 * until_normal[0])
-        ] = np.inf
+        # A run of fixed length cannot wait for that, so it keeps a margin.
+        limit = max(plan.job.length * plan.job.lanes() / 2, 4 * until_normal[0])
+        steps = np.where(until_normal > limit, np.inf, steps)
     extra = [0, *(len(needed) * (option.folded_cost - crude_cost) for option in affordable)]
-    seconds = (steps + 2 * LANES * plan.pilot.warmup) * (crude_cost + np.array(extra))
+    seconds = (steps + 2 * plan.pilot.lanes * plan.pilot.warmup) * (crude_cost + np.array(extra))
     # A richer control must win clearly: it compiles afresh, and its residuals have longer tails.
     best = int(np.argmin(seconds * 1.1 ** np.arange(len(sizes)) + 0.5 * (np.array(sizes) > 0)))
     if best == 0:

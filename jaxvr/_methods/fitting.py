@@ -14,11 +14,11 @@ from jaxvr._methods.features import monomials
 from jaxvr._models.base import Meter, as_rows, control_count
 from jaxvr._models.step import StepModel
 
-_WINDOWS = 2
+_WINDOWS, _WINDOWS_PER_CONTROL = 2, 16
 _MOST_END_TERMS = 250
 
 
-def pilot_sums(plan: Plan, windows: int = _WINDOWS) -> dict[str, tuple[np.ndarray, ...]]:
+def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
     """For each reward, `(y, d, controls)` summed over windows of the pilot.
 
     Windows outlast the model's memory, so a regression on them aims at the asymptotic variance.
@@ -27,7 +27,9 @@ def pilot_sums(plan: Plan, windows: int = _WINDOWS) -> dict[str, tuple[np.ndarra
     meters = {id(m): m for channel in channels for m in (channel.folded, *channel.columns)}
     process = Process(plan.dynamics, tuple(meters.values()))
     # Longer windows are nearer the asymptotic variance, and a few columns make them cheap.
-    length = max(plan.pilot.window_length(), min(2**13 // process.size, 1024))
+    cheap = min(2**13 // process.size, (plan.job.length or 2048) // 2, 1024)
+    length, count = max(plan.pilot.window_length(), cheap), max(sum(map(control_count, c.columns)) for c in channels)
+    windows = max(_WINDOWS, math.ceil(_WINDOWS_PER_CONTROL * count / plan.pilot.lanes))
     sums, states = plan.pilot.windows(process, length, windows)
     if plan.steady and isinstance(plan.model, StepModel):
         sums[1:] = _without_ends(sums[1:], states)

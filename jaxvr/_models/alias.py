@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxvr._errors import ModelError
 from jaxvr._models.base import gather
 from jaxvr._models.edges import Graph
+from jaxvr._random import Stream, fine_uniform
 
 LOW_BITS = 17
 HIGH_BITS = 14
@@ -29,9 +30,16 @@ class AliasTable(eqx.Module):
     high_bits: np.ndarray | None  # the rest of the two targets, in chains too large for LOW_BITS
     rows: np.ndarray | None  # first slot << 32 | slots - 1, unless every row has `width` slots
     width: int = eqx.field(static=True)
+    narrow: bool = eqx.field(static=True)  # no row has more than 8 slots
 
-    def draw(self, state: Array, a: Array, b: Array) -> tuple[Array, Array]:
-        """The next state and the edge to it, from two random words."""
+    def draw(self, state: Array, stream: Stream) -> tuple[Array, Array]:
+        """The next state and the edge to it."""
+        if self.narrow:
+            a = stream.narrowed(lambda a, b: _level(a, b) << 3 | a & 7)
+            level = a >> 3 | 1 << 29
+        else:
+            a, b = stream.words()
+            level = _level(a, b)
         if self.rows is None:
             first, mask = state * self.width, jnp.uint32(self.width - 1)
         else:
@@ -39,8 +47,7 @@ class AliasTable(eqx.Module):
             first, mask = (row >> 32).astype(jnp.int32), row.astype(jnp.uint32)
         slot = first + (a & mask).astype(jnp.int32)
         word = gather(self.words, slot)
-        threshold = lax.bitcast_convert_type((word >> 2 * LOW_BITS).astype(jnp.uint32), jnp.float32)
-        aliased = fine_uniform(a, b) >= threshold
+        aliased = level >= (word >> 2 * LOW_BITS).astype(jnp.uint32)
         target = jnp.where(aliased, word >> LOW_BITS, word).astype(jnp.int32) & _LOW
         if self.high_bits is not None:
             high = gather(self.high_bits, slot)
@@ -48,10 +55,9 @@ class AliasTable(eqx.Module):
         return target, gather(self.edges, 2 * slot + aliased)
 
 
-def fine_uniform(a: Array, b: Array) -> Array:
-    """A float32 uniform that resolves 2^-55 near zero."""
-    coarse, fine = (b >> 1).astype(jnp.int32), (a >> 8).astype(jnp.int32)
-    return coarse.astype(jnp.float32) * 2.0**-31 + fine.astype(jnp.float32) * 2.0**-55
+def _level(a: Array, b: Array) -> Array:
+    """A uniform's float32 bits, which order as the floats do. The top three are always 001."""
+    return lax.bitcast_convert_type(fine_uniform(a, b), jnp.uint32)
 
 
 def build_alias(graph: Graph, probability: np.ndarray) -> AliasTable:
@@ -77,7 +83,8 @@ def build_alias(graph: Graph, probability: np.ndarray) -> AliasTable:
         if high_bits is not None:
             high_bits[slots] = (alias >> LOW_BITS) << HIGH_BITS | own >> LOW_BITS
     rows = None if even else first[:-1] << 32 | widths - 1
-    return AliasTable(words, edges.ravel(), high_bits, rows, int(widths[0]) if even else 0)
+    width = int(widths[0]) if even else 0
+    return AliasTable(words, edges.ravel(), high_bits, rows, width, bool(widths.max() <= 8))
 
 
 def _pair(

@@ -12,10 +12,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxvr._errors import ModelError
-from jaxvr._models.alias import fine_uniform
 from jaxvr._models.base import is_traced
 from jaxvr._models.edges import numbers
-from jaxvr._random import Stream
+from jaxvr._random import Stream, fine_uniform
 
 
 class Distribution(eqx.Module):
@@ -83,16 +82,18 @@ class Distribution(eqx.Module):
     def _uniform(self, stream: Stream, which: Any = 0) -> Array:
         return stream.uniform(self._draws(which))
 
+    # These two are drawn in float32, which is several times faster on a CPU. A draw's error is
+    # about 1e-7 of its size, and the tails come from small uniforms, which keep their precision.
     def _normal(self, stream: Stream) -> Array:
-        # By symmetry from the lower tail, where a float32 keeps its relative precision.
-        a, b = stream.words(self._draws())
-        tail = jnp.minimum(fine_uniform(a, b) + np.float32(2.0**-56), 1) / 2
-        return (ndtri(tail) * jnp.where(a & 1, np.float32(1), np.float32(-1))).astype(float)
+        def by_symmetry(a: Array, b: Array) -> Array:
+            size = ndtri(fine_uniform(a, b) / 2)
+            return jnp.where(a & 1, size, -size)
+
+        return stream.narrowed(by_symmetry, self._draws()).astype(float)
 
     def _exponential(self, stream: Stream, which: Any = 0) -> Array:
-        # A float32 logarithm is several times faster on a CPU. Its error is about 1e-7 of a draw.
-        level = fine_uniform(*stream.words(self._draws(which))) + np.float32(2.0**-56)
-        return -jnp.log(level).astype(float)
+        draw = stream.narrowed(lambda a, b: -jnp.log(fine_uniform(a, b)), self._draws(which))
+        return draw.astype(float)
 
 
 def key_words(key: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxvr._errors import ModelError
 from jaxvr._models.base import Dynamics, Move, as_rows, is_traced, show_state, spread
 from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
 from jaxvr._models.noise import Distribution
-from jaxvr._random import Stream, settle
+from jaxvr._random import Stream
 
 _MOST_SOURCES = 64
 
@@ -46,7 +46,7 @@ class Stepper(Dynamics):
         draws = tuple(
             lax.stop_gradient(draw) if self.by_density and source.has_density else draw
             for i, source in enumerate(self.sources)
-            for draw in [settle(source.draw(stream.branch(2 + i)))]
+            for draw in [source.draw(stream.branch(2 + i))]
         )
         noise = (
             stream.keys()

@@ -31,7 +31,7 @@ class AliasWalk(Dynamics):
         return _edge_likelihood(self.probability, move)
 
     def step(self, state: Array, stream: Stream) -> Move:
-        after, edge = self.table.draw(state, *stream.words())
+        after, edge = self.table.draw(state, stream)
         duration = None if self.holding is None else gather(self.holding, state)
         return Move(state, settle(after), duration, edge, stream)
 
@@ -109,6 +109,25 @@ class Table(Meter):
         if isinstance(other, Table):
             return Table(self.values + other.values, self.error + other.error)
         return super().plus(other)
+
+
+class _Interleaved(Meter):
+    values: np.ndarray
+    column: int = eqx.field(static=True)
+    columns: int = eqx.field(static=True)
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return gather(self.values, move.before * self.columns + self.column)
+
+
+def interleaved(meters: tuple[Meter, ...]) -> tuple[Meter, ...]:
+    """The same meters, with their tables in one array, so that a state's values share a cache line."""
+    tables = {i: m.values.ravel() for i, m in enumerate(meters) if isinstance(m, Table) and m.size == 1}
+    if len(tables) < 2 or sum(map(len, tables.values())) >= 2**31:
+        return meters
+    values = np.column_stack(list(tables.values())).ravel()
+    packed = {i: _Interleaved(values, column, len(tables)) for column, i in enumerate(tables)}
+    return tuple(packed.get(i, meter) for i, meter in enumerate(meters))
 
 
 class EdgeTable(Meter):

@@ -13,6 +13,9 @@ from jaxvr._models.noise import parameter
 from jaxvr._models.rewards import TransitionReward
 from jaxvr.zoo._catalogue import Problem, entry
 
+# The splitting factors that Bayes chose by hand, for entering each state from below.
+BAYES_FACTORS = (1, 2, 3, 2, 2, 2, 2, 1, 3, 2, 2, 1, 3, 2, 1, 3, 1, 1, 1, 1)
+
 
 @entry()
 def mm1(load: Any = 0.9, capacity: int = 14) -> Problem:

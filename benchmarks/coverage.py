@@ -1,0 +1,69 @@
+"""How often nominal 95% intervals cover: `coverage.py [--seeds N] [WORD ...]`.
+
+Each row should cover 93% to 97% of 1,000 seeds. One that does not is run again on the next 10,000,
+and that figure counts. Flagged results count like any others.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import os
+import sys
+import time
+import warnings
+from typing import Any
+
+_CHUNK = 25
+
+
+def _settle_in(counter: Any) -> None:
+    """Each worker keeps to one core, where small runs waste the least."""
+    with counter.get_lock():
+        counter.value += 1
+        if hasattr(os, "sched_setaffinity"):
+            cores = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {cores[counter.value % len(cores)]})
+
+
+@functools.lru_cache(1)
+def _case(name: str) -> Any:
+    from coverage_rows import rows
+
+    return rows()[name]()
+
+
+def _count(name: str, seeds: range) -> tuple[int, int]:
+    warnings.simplefilter("ignore")
+    run, truth = _case(name)
+    results = list(map(run, seeds))
+    return sum(r.interval[0] <= truth <= r.interval[1] for r in results), sum(not r.ok for r in results)
+
+
+def main() -> int:
+    from common import print_header, print_machine, print_row
+    from coverage_rows import rows
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the rows whose names hold one of these")
+    parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--once", action="store_true", help="do not rerun rows that fall outside")
+    options, context, outside = parser.parse_args(), multiprocessing.get_context("spawn"), 0
+    print_machine()
+    print_header(["case", "seeds", "cover", "flagged", "seconds"])
+    with context.Pool(initializer=_settle_in, initargs=(context.Value("i", 0),)) as pool:
+        for name in rows():
+            if options.words and not any(word in name for word in options.words):
+                continue
+            for seeds in (range(options.seeds), range(options.seeds, 11 * options.seeds)):
+                started = time.perf_counter()
+                chunks = [(name, seeds[i : i + _CHUNK]) for i in range(0, len(seeds), _CHUNK)]
+                covered, flagged = (sum(c) / len(seeds) for c in zip(*pool.starmap(_count, chunks, 1), strict=True))
+                print_row(name, len(seeds), f"{covered:.1%}", f"{flagged:.1%}", time.perf_counter() - started)
+                if 0.93 <= covered <= 0.97 or options.once:
+                    break
+            outside += not 0.93 <= covered <= 0.97
+    return 1 if outside else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
