@@ -57,7 +57,7 @@ def finite_chains() -> dict[str, Callable[[], Case]]:
     generator -= np.diag(generator.sum(axis=1))
     at_five = linalg.expm(5 * generator)[0] @ np.arange(15)
     hitting = np.linalg.solve(-generator[:5, :5], np.ones(5))[0]
-    long_runs = {"replications": 1, "steps": 30_000}
+    long_runs = {"replications": 1, "steps": 10_000}
     return {
         "mm1: Crude, Regenerative": lambda: queue(analysis=vr.Regenerative()),
         "mm1: Crude, Replications": lambda: queue(analysis=vr.Replications()),
@@ -84,7 +84,7 @@ def finite_chains() -> dict[str, Callable[[], Case]]:
         "mm1: FiniteHorizon, state at a time": lambda: case(zoo.mm1(), at_five, 100, analysis=vr.FiniteHorizon(time=5, statistic="final")),
         "mm1: FiniteHorizon, time to a state": lambda: case((zoo.mm1().model, np.ones(15)), hitting, 100, analysis=vr.FiniteHorizon(until=5)),
         "bayes: StateSampling": lambda: rare(method=vr.StateSampling()),
-        "bayes: Splitting, his factors": lambda: rare(method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16])),
+        "bayes: Splitting, his factors": lambda: rare(2000, method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16]), analysis=vr.Replications(), replications=256),
     }
 
 

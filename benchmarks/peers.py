@@ -3,13 +3,17 @@
 import ctypes
 import functools
 import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
+
+# Numba would take the coverage benchmark beside this file for the package of that name.
+sys.modules.setdefault("coverage", None)
+import numba  # noqa: E402
 
 THREADS = 2
 C_TILE = 256

@@ -20,7 +20,7 @@ from jaxvr._engine.plan import Plan
 from jaxvr._errors import ModelError, one_of, whole
 from jaxvr._estimate import USUAL_METHOD, USUAL_STOP
 from jaxvr._gradients import lifting
-from jaxvr._gradients.estimators import LIKELIHOOD, NO_ESTIMATOR, PATHWISE, is_smooth
+from jaxvr._gradients.estimators import LIKELIHOOD, NO_ESTIMATOR, PATHWISE, causes_of_jumps
 from jaxvr._gradients.tangents import OFF_ZERO, Tangents, differentiated
 from jaxvr._methods.base import Crude
 from jaxvr._models.base import Model
@@ -205,7 +205,7 @@ class _Problem:
             )[0]
 
         fixed, moving, _ = self._linearised(parts)
-        return is_smooth(lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial())
+        return not causes_of_jumps(lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial())
 
 
 def _against_baseline(problem: _Problem, request: Request, result: Estimate) -> Estimate:

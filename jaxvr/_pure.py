@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from jaxvr._driver import check_model
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import ModelError, whole
-from jaxvr._gradients.estimators import NO_ESTIMATOR, is_smooth
+from jaxvr._gradients.estimators import NO_ESTIMATOR, causes_of_jumps
 from jaxvr._methods.base import Crude, as_method
 from jaxvr._methods.fitting import fold
 from jaxvr._models.base import Dynamics, Meter, Model, as_rows, is_traced, same_state, spread
@@ -107,12 +107,14 @@ def long_run_average(
             f"{method} needs the host. In long_run_average use Crude, PoissonControl, NoiseControl, "
             "MultipleEstimates or Smoothing."
         )
-    dynamics, (raw, centre), refuse = model.traceable_dynamics(), model.meter(reward), False
-    if isinstance(model, StepModel) and not is_smooth(
-        lambda _: (dynamics, raw), (), dynamics.initial()
-    ):
+    dynamics, (raw, centre) = model.traceable_dynamics(), model.meter(reward)
+
+    def jumpy() -> list[Array]:
+        return causes_of_jumps(lambda _: (dynamics, raw), (), dynamics.initial())
+
+    if isinstance(model, StepModel) and jumpy():
         dynamics = dynamics.by_likelihood()
-        refuse = not is_smooth(lambda _: (dynamics, raw), (), dynamics.initial())
+        centre += sum(map(_zero_without_derivative, jumpy()))
     walker = _Walker(dynamics, key_words(key), replications)
 
     # A first pass finds a common state, and fits the controls. No derivative flows through it.
@@ -123,8 +125,7 @@ def long_run_average(
     if not isinstance(method, Crude):
         plan = Plan(None, model, dynamics, (channel,), _Glimpse(scout, states))  # type: ignore[arg-type]
         channel = _fitted(method.attached(plan).channels[0], scout, states, warmup)  # type: ignore[attr-defined]
-    value = _average(walker, channel.folded, _commonest(states), warmup, steps) + centre
-    return _without_derivative(value) if refuse else value
+    return _average(walker, channel.folded, _commonest(states), warmup, steps) + centre
 
 
 @dataclasses.dataclass
@@ -201,11 +202,11 @@ def _score_factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _without_derivative(value: Array) -> Array:
-    return value
+def _zero_without_derivative(parameter: Array) -> Array:
+    return 0 * parameter.sum()
 
 
-@_without_derivative.defjvp
+@_zero_without_derivative.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     raise ModelError(NO_ESTIMATOR)
 

@@ -31,6 +31,9 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return a, b
 
 
+_traced_once = jax.jit(threefry)  # its hundred operations would otherwise dominate tracing
+
+
 def fine_uniform(a: Array, b: Array) -> Array:
     """A positive float32 uniform that resolves 2^-54 near zero. It leaves `a`'s low 8 bits alone."""
     coarse, fine = (b >> 1).astype(jnp.int32), (a >> 8 | 1).astype(jnp.int32)
@@ -59,7 +62,7 @@ class Stream(NamedTuple):
 
     def _unsettled(self, draw: Any) -> tuple[Array, Array]:
         key = (self.key[0] + np.uint32(self.first_draw + draw), self.key[1] + self.step_high)
-        return threefry(key, self.replication, self.step_low)
+        return _traced_once(key, self.replication, self.step_low)
 
     def narrowed(self, reduce: Callable[[Array, Array], Array], draw: Any = 0) -> Array:
         """32 bits made from the two words. A loop with no 64-bit value runs twice as fast."""

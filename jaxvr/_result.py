@@ -129,9 +129,9 @@ def from_reading(reading: Reading, **made: Any) -> Estimate:
     """The public form of a reading."""
     messages = tuple(dict.fromkeys(doubt.message for doubt in reading.doubts))
     return Estimate(
-        value=reading.value,
-        stderr=reading.stderr,
-        interval=(reading.value - reading.half_width, reading.value + reading.half_width),
+        value=float(reading.value),
+        stderr=float(reading.stderr),
+        interval=(float(reading.value - reading.half_width), float(reading.value + reading.half_width)),
         variance_reduction=reading.variance_reduction,
         totals=np.zeros((0, 2)) if reading.totals is None else reading.totals,
         ok=not messages,

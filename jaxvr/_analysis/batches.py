@@ -10,7 +10,7 @@ from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
 from jaxvr._errors import ModelError, whole
 
 _USUAL_RUNS = 8
-_CELLS = 512  # marks in each run; batches are made of whole cells
+_CELLS = 192  # marks in each run; batches are made of whole cells
 _MOST_MARKS = 2**22
 
 

@@ -58,7 +58,7 @@ class Batching(NamedTuple):
         automatic = self.lugsail is None and self.batches is None and length < 20 * (memory - 1)
         if (self.lugsail or automatic) and length >= 3:
             lifted = 2 * variance - self._variance(residual, length // 3)[0]
-            variance, freedom = max(lifted, variance), freedom / 3
+            variance, freedom = max(lifted, variance / 2), freedom / 3
         warning = None
         if length < 3 * (memory - 1) and memory > 1.5:
             warning = (

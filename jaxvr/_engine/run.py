@@ -40,7 +40,7 @@ class Run:
     def _use(self, process: Process) -> None:
         local = len(self.lanes.replication)
         self.process, self._loaded = process, self.job.team.load(process)
-        self.flushed = np.zeros((process.size, local))
+        self.flushed, self._check = np.zeros((process.size, local)), process.dynamics.check
         memory = spread(tuple(meter.blank() for meter in process.meters), local)
         self.lanes = self.lanes._replace(memory=memory, sums=self.flushed)
         self._width = self.job.team.tile_width(self.lanes)
@@ -123,8 +123,11 @@ class Run:
         if not np.isfinite(after.sums).all():
             lane = select(before, np.flatnonzero(~np.isfinite(after.sums).all(axis=0))[:1])
             raise ModelError(self.process.dynamics.explain_fault(_last_good(call, lane, length)))
-        self.process.dynamics.check(after.state)
-        self.job.steps += int((after.steps - before.steps).sum()) * self.job.team.hosts
+        self._check(after.state)
+        if live is None:
+            self.job.steps += length * self.count
+        else:
+            self.job.steps += int(self.job.team.from_each((after.steps - before.steps).sum()).sum())
         self.lanes = after if live is None else _replaced(self.lanes, live, after)
         self._move_clock(self.clock + length)
         began = self.job.seconds

@@ -26,12 +26,12 @@ class Trail(dict[int, Mark]):
 
     def __init__(self, run: Run, watched: list[int]) -> None:
         super().__init__()
-        self.run, self.watched = run, watched
+        self.run, self.watched, self._probes = run, watched, run.process.dynamics.probes
         self.mark()
 
     def mark(self) -> Mark:
         """Keep the present."""
-        probes = self.run.process.dynamics.probes(self.run.lanes.state)
+        probes = self._probes(self.run.lanes.state)
         rows = np.zeros((0, self.run.count)) if probes is None else self.run.gathered(probes)
         self[self.run.clock] = Mark(self.run.sums(), rows)
         return self[self.run.clock]
@@ -59,7 +59,7 @@ class Trail(dict[int, Mark]):
         early, late = self._window(first, middle), self._window(middle, last)
         early_mean, early_residual = _ratios(early)
         late_mean, late_residual = _ratios(late)
-        noise = 1e-11 * (np.abs(early) / early[-1].mean()).mean(axis=1)[:-1]
+        noise = 1e-11 * (np.abs(early) / (early[-1].mean() or 1.0)).mean(axis=1)[:-1]
         change = self[last].probes - self[middle].probes
         gaps = np.concatenate([late_mean - early_mean, change.mean(axis=1)])
         scatter = np.vstack([late_residual - early_residual, change - change.mean(axis=1)[:, None]])
@@ -102,6 +102,6 @@ class Trail(dict[int, Mark]):
 
 def _ratios(window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pooled ratios of the rows to the last row, and each replication's residual."""
-    duration = window[-1].mean()
+    duration = window[-1].mean() or 1.0
     means = window[:-1].mean(axis=1) / duration
     return means, (window[:-1] - means[:, None] * window[-1]) / duration

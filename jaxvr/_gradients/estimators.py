@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxvr._gradients.smoothness import jumps
+from jaxvr._gradients.smoothness import jumpy_parameters
 from jaxvr._models.base import Dynamics, Meter, spread
 from jaxvr._random import Stream
 
@@ -19,14 +19,12 @@ NO_ESTIMATOR = (
 )
 
 
-def is_smooth(
-    parts: Callable[[PyTree], tuple[Dynamics, Meter]], moving: PyTree, start: PyTree
-) -> bool:
-    """Whether the next state and the reward of `parts(moving)` are continuous in the parameters."""
+def causes_of_jumps(parts: Callable[[PyTree], tuple[Dynamics, Meter]], moving: PyTree, start: PyTree) -> list[Any]:
+    """The parameters in which the next state or the reward of `parts(moving)` can jump."""
 
     def step(state: PyTree, moving: PyTree) -> Any:
         (dynamics, meter), words = parts(moving), jnp.zeros(2, jnp.uint32)
         move = dynamics.step(state, Stream(words, words, words[0], words[0]))
         return move.after, meter.read(move, meter.blank())
 
-    return not jumps(step, spread(start, 2), moving)
+    return jumpy_parameters(step, spread(start, 2), moving)

@@ -20,22 +20,25 @@ _STEPPED = {"floor", "ceil", "round", "sign", "rem", "nextafter"}
 _TRUSTED = {"custom_jvp_call", "custom_vjp_call"}
 
 
-def jumps(function: Callable, state: PyTree, moving: PyTree) -> bool:
-    """Whether `(next state, outputs) = function(state, moving)` can jump as the parameters move.
+def jumpy_parameters(function: Callable, state: PyTree, moving: PyTree) -> list[Any]:
+    """The parameters in which `(next state, outputs) = function(state, moving)` can jump.
 
-    The parameters are `moving`, and any tracer that `function` closes over.
+    Parameters are the leaves of `moving`, and any tracer that `function` closes over.
     """
     closed = jax.make_jaxpr(function)(state, moving)
-    constants = [SMOOTH if is_traced(c) and _is_float(c) else FIXED for c in closed.consts]
-    size, others = len(jax.tree.leaves(state)), [SMOOTH] * len(jax.tree.leaves(moving))
-    marks = [FIXED] * size
-    while True:
-        outputs = _follow(closed.jaxpr, constants, marks + others)
-        if JUMPY in outputs:
-            return True
-        if (grown := list(map(max, marks, outputs[:size]))) == marks:
-            return False
-        marks = grown
+    size, split = len(jax.tree.leaves(state)), len(closed.consts)
+    values = [*closed.consts, *jax.tree.leaves(moving)]
+
+    def jumps_in(index: int) -> bool:
+        seeds, marks = [SMOOTH * (i == index) for i in range(len(values))], [FIXED] * size
+        while JUMPY not in (outputs := _follow(closed.jaxpr, seeds[:split], marks + seeds[split:])):
+            if (grown := list(map(max, marks, outputs[:size]))) == marks:
+                return False
+            marks = grown
+        return True
+
+    parameters = (i for i, v in enumerate(values) if i >= split or (is_traced(v) and _is_float(v)))
+    return [values[i] for i in parameters if jumps_in(i)]
 
 
 def _is_float(value: Any) -> bool:

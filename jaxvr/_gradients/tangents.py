@@ -126,6 +126,8 @@ def differentiated(plan: Plan, tangents: Tangents, theta: np.ndarray) -> Plan:
     slopes = [_Column(i, tangents.count) for i in range(2, 4 if tangents.window is None else 6)]
     channel = dataclasses.replace(plan.channels[0], raw=raw, base=raw, control=None, bounds=None)
 
+    original = plan
+
     def reader(plan: Plan, sample: Sample) -> dict[str, Reading]:
         level = read_channel(plan, channel, sample)
         parts = [sample.units[plan.process.rows(meter)] for meter in (raw, value, *slopes)]
@@ -136,6 +138,11 @@ def differentiated(plan: Plan, tangents: Tangents, theta: np.ndarray) -> Plan:
         plan.job.choices["value"], plan.job.choices["value_stderr"] = level.value, level.stderr
         largest = max(abs(reading.value) for reading in readings)
         for i, reading in enumerate(readings):
+            if reading.flat and reading.value and _may_be_inexact(original, parts[1][0], sample):
+                # As for the value: a few unseen excursions, which the score magnifies.
+                floor = level.stderr * plan.pilot.warmup / math.sqrt(sample.steps) / (abs(theta[i]) or 1)
+                widened = max(floor / reading.stderr, 1)
+                reading = dataclasses.replace(reading, stderr=widened * reading.stderr, half_width=widened * reading.half_width)
             # Relative precision cannot be had at zero, so there it refers to the other scales.
             near_zero = abs(reading.value) <= 4 * reading.stderr
             scale = max(largest, abs(level.value) / (abs(theta[i]) or 1)) if near_zero else None
@@ -152,6 +159,10 @@ def differentiated(plan: Plan, tangents: Tangents, theta: np.ndarray) -> Plan:
         reader=reader,
         wrapped=True,
     )
+
+
+def _may_be_inexact(plan: Plan, y: np.ndarray, sample: Sample) -> bool:
+    return checks.may_vary_elsewhere(plan, plan.channels[0], y.sum() / sample.units[0].sum())
 
 
 def _component(
@@ -178,8 +189,8 @@ def _component(
     size, freedom = spread_of(sample, residual, fitted)
     rounding = 1e-12 * (np.abs(top).sum() + abs(ratio) * np.abs(bottom).sum())
     stderr = float(max(size, rounding) / d.sum())
-    reading = Reading(float(slope), stderr, quantile(plan.job.confidence, freedom) * stderr)
-    if size > rounding:
+    reading = Reading(float(slope), stderr, quantile(plan.job.confidence, freedom) * stderr, flat=bool(size <= rounding))
+    if not reading.flat:
         reading = checks.examine_shape(reading, residual)
     if oldest:
         tail, terms = slope_of(*oldest)

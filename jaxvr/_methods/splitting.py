@@ -159,10 +159,10 @@ def _crude_variance(
 
 
 def _starvation(main_steps: np.ndarray) -> tuple[Doubt, ...]:
-    if (main_steps == 0).mean() <= 0.05:
+    if (main_steps == 0).mean() <= 0.5:
         return ()
     message = (
-        "Copies took all the work of many replications, so their main paths stood still. The factors "
+        "Copies took all the work of most replications, so their main paths stood still. The factors "
         "are too large or the importance function is poor: change them, or leave the factors to jaxvr."
     )
     return (Doubt(message),)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
-from jaxvr._models.base import Dynamics, Move, as_rows, is_traced, show_state, spread
+from jaxvr._models.base import Dynamics, Move, as_rows, cached, is_traced, show_state, spread
 from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
 from jaxvr._models.noise import Distribution
 from jaxvr._random import Stream
@@ -135,13 +135,18 @@ class StepModel(FunctionModel):
             )
 
     def dynamics(self) -> Stepper:
+        if is_traced(self):
+            return self._typed_stepper()
+        return cached(self, f"dynamics {jax.config.jax_enable_x64}", self._typed_stepper)
+
+    def _typed_stepper(self) -> Stepper:
+        """The state takes the types that the step gives it: start=0 may go on as a float."""
         start = self.start
-        # The state takes the types that the step gives it: start=0 may go on as a float.
-        for _ in range(3):
-            stepper = Stepper(self.step, self.args, start, self.noise)
-            after = eqx.filter_eval_shape(_first_step, stepper)
-            start = jax.tree.map(_promoted, start, after)
-        return Stepper(self.step, self.args, start, self.noise)
+        while True:
+            after = eqx.filter_eval_shape(_first_step, Stepper(self.step, self.args, start, self.noise))
+            before, start = start, jax.tree.map(_promoted, start, after)
+            if all(a.dtype == b.dtype for a, b in zip(*map(jax.tree.leaves, (before, start)), strict=True)):
+                return Stepper(self.step, self.args, start, self.noise)
 
     def as_state(self, state: Any) -> PyTree:
         given, start = _as_state(state), self.dynamics().start
@@ -164,6 +169,7 @@ def _as_state(state: PyTree) -> PyTree:
     return arrays
 
 
+@eqx.filter_jit  # which keeps the trace
 def _first_step(stepper: Stepper) -> PyTree:
     words = jnp.zeros(2, jnp.uint32)
     return stepper.apply(spread(stepper.start, 2), Stream(words, words, words[0], words[0]))[0]

@@ -1,0 +1,94 @@
+"""Real processes, on loopback."""
+
+import json
+import signal
+import socket
+import time
+
+import pytest
+
+import jaxvr as vr
+from tests.helpers import finish, start_python
+
+ON_DEVICES = """
+import json, jaxvr as vr
+runs = [
+    (vr.zoo.mm1(), dict(method=vr.MultipleEstimates(2), stop=vr.Cycles(40))),
+    (vr.zoo.tandem(2, 0.5), dict(method=vr.Crude(), stop=vr.Steps(500))),
+]
+found = [[vr.estimate(*p, replications=1001, devices=n, **o) for p, o in runs] for n in (1, 2, 3)]
+print(json.dumps([[x for e in row for x in (e.value, e.stderr, e.steps)] for row in found]))
+"""
+COMMAND = ["-m", "jaxvr", "estimate", "zoo:mm1", "--replications", "1001", "--json"]
+
+
+def numbers(output):
+    found = json.loads(output)["estimates"]["reward"]
+    return [found[name] for name in ("value", "stderr", "steps")]
+
+
+def in_this_process(steps, **options):
+    found = vr.estimate(*vr.zoo.mm1(), stop=vr.Steps(steps), replications=1001, **options)
+    return pytest.approx([found.value, found.stderr, found.steps], rel=1e-12)
+
+
+def two_processes(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    place = ["--coordinator", address, "--num-processes", 2, "--process-id"]
+    return [start_python(*COMMAND, *arguments, *place, index) for index in (0, 1)]
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline, process.kill() or process.communicate()
+        time.sleep(0.02)
+
+
+def test_one_two_and_three_devices_agree():
+    process = start_python("-c", ON_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=3", JAX_PLATFORMS="cpu")
+    one, two, three = json.loads(finish(process)[0])
+    assert two == pytest.approx(one, rel=1e-12) and three == pytest.approx(one, rel=1e-12)
+
+
+@pytest.mark.parametrize("analysis", [vr.Regenerative, vr.Replications])
+def test_two_processes_agree_with_one(analysis):
+    processes = two_processes("--method", "multiple:2", "--steps", 700, "--analysis", analysis.__name__.lower())
+    try:
+        outputs = [finish(process)[0] for process in processes]
+    finally:
+        processes[1].kill()
+    assert numbers(outputs[0]) == in_this_process(700, method=vr.MultipleEstimates(2), analysis=analysis())
+    assert outputs[1] == ""
+
+
+def test_a_lost_process_ends_the_run_with_an_error(tmp_path):
+    file = tmp_path / "run.npz"
+    leader, other = two_processes("--method", "crude", "--steps", 1e12, "--checkpoint", file)
+    try:
+        wait_for(file.exists, leader)
+    finally:
+        other.kill()
+        other.communicate()
+        output, errors = finish(leader, None)
+    assert leader.returncode not in (0, 3) and not output and "lost" in errors
+
+
+@pytest.mark.parametrize(("ending", "analysis"), [(signal.SIGKILL, vr.Replications), (signal.SIGTERM, vr.Regenerative)])
+def test_a_killed_run_resumes_to_the_same_result(tmp_path, ending, analysis):
+    file, steps = tmp_path / "run.npz", 300_000
+    often = "from jaxvr._io import checkpoint as c; c._EVERY_SECONDS = 0.2; import jaxvr.__main__"
+    arguments = ["--method", "multiple:1", "--steps", steps, "--analysis", analysis.__name__.lower(), "--checkpoint", file]
+    process = start_python("-c", often, *COMMAND[2:], *arguments)
+    try:
+        wait_for(file.exists, process)
+        for _ in range(2):
+            written = file.stat().st_mtime_ns
+            wait_for(lambda: file.stat().st_mtime_ns != written, process)  # noqa: B023
+    finally:
+        process.send_signal(ending)
+    finish(process, -ending if ending == signal.SIGKILL else 128 + ending)
+    resumed = start_python(*COMMAND, *arguments, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    assert numbers(finish(resumed)[0]) == in_this_process(steps, method=vr.MultipleEstimates(1), analysis=analysis())
