@@ -38,18 +38,29 @@ def random_chain(states: int, successors: int) -> tuple[vr.MarkovChain, np.ndarr
     targets = (np.arange(states)[:, None] + gaps.cumsum(axis=1)) % states
     chances = random.dirichlet(np.full(successors, 2.0), states)
     sources = np.repeat(np.arange(states), successors)
-    return vr.MarkovChain.from_edges(sources, targets.ravel(), chances.ravel(), states), targets, chances
+    return (
+        vr.MarkovChain.from_edges(sources, targets.ravel(), chances.ravel(), states),
+        targets,
+        chances,
+    )
 
 
 def print_machine() -> None:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    print(f"{named[1] if named else platform.processor()}; JAX {jax.__version__} on {jax.default_backend()}\n")
+    print(
+        f"{named[1] if named else platform.processor()}; JAX {jax.__version__} on "
+        f"{jax.default_backend()}\n"
+    )
 
 
 def print_row(*cells: Any) -> None:
     def shown(cell: Any) -> str:
-        return (f"{cell:,.0f}" if 1000 <= abs(cell) < 1e7 else f"{cell:.3g}") if isinstance(cell, float) else str(cell)
+        return (
+            (f"{cell:,.0f}" if 1000 <= abs(cell) < 1e7 else f"{cell:.3g}")
+            if isinstance(cell, float)
+            else str(cell)
+        )
 
     print("| " + " | ".join(map(shown, cells)) + " |", flush=True)
 

@@ -36,7 +36,9 @@ def _count(name: str, seeds: range) -> tuple[int, int]:
     warnings.simplefilter("ignore")
     run, truth = _case(name)
     results = list(map(run, seeds))
-    return sum(r.interval[0] <= truth <= r.interval[1] for r in results), sum(not r.ok for r in results)
+    return sum(r.interval[0] <= truth <= r.interval[1] for r in results), sum(
+        not r.ok for r in results
+    )
 
 
 def main() -> int:
@@ -57,8 +59,16 @@ def main() -> int:
             for seeds in (range(options.seeds), range(options.seeds, 11 * options.seeds)):
                 started = time.perf_counter()
                 chunks = [(name, seeds[i : i + _CHUNK]) for i in range(0, len(seeds), _CHUNK)]
-                covered, flagged = (sum(c) / len(seeds) for c in zip(*pool.starmap(_count, chunks, 1), strict=True))
-                print_row(name, len(seeds), f"{covered:.1%}", f"{flagged:.1%}", time.perf_counter() - started)
+                covered, flagged = (
+                    sum(c) / len(seeds) for c in zip(*pool.starmap(_count, chunks, 1), strict=True)
+                )
+                print_row(
+                    name,
+                    len(seeds),
+                    f"{covered:.1%}",
+                    f"{flagged:.1%}",
+                    time.perf_counter() - started,
+                )
                 if 0.93 <= covered <= 0.97 or options.once:
                     break
             outside += not 0.93 <= covered <= 0.97

@@ -35,7 +35,9 @@ def reentrant_truth(load: float, most: int = 30) -> float:
     jumps = np.array([[1, 0, 0], [-1, 1, 0], [0, -1, 1], [0, 0, -1]])
     rates = np.array([0 * x[0] + load, 2 * (x[0] > 0) * (x[2] == 0), x[1] > 0, 2 * (x[2] > 0)])
     targets = [np.ravel_multi_index(x + jump[:, None], (most,) * 3, mode="clip") for jump in jumps]
-    chain = vr.ContinuousChain.from_edges(np.tile(np.arange(most**3), 4), np.concatenate(targets), rates.ravel(), most**3)
+    chain = vr.ContinuousChain.from_edges(
+        np.tile(np.arange(most**3), 4), np.concatenate(targets), rates.ravel(), most**3
+    )
     return vr.estimate(chain, x.sum(axis=0), stop=vr.Precision(1e-8)).value
 
 
@@ -62,29 +64,60 @@ def finite_chains() -> dict[str, Callable[[], Case]]:
         "mm1: Crude, Regenerative": lambda: queue(analysis=vr.Regenerative()),
         "mm1: Crude, Replications": lambda: queue(analysis=vr.Replications()),
         "mm1: Regenerative, Precision": lambda: queue(stop=vr.Precision(0.02)),
-        "mm1: Replications, Precision": lambda: queue(stop=vr.Precision(0.02), analysis=vr.Replications()),
+        "mm1: Replications, Precision": lambda: queue(
+            stop=vr.Precision(0.02), analysis=vr.Replications()
+        ),
         "mm1: Cycles": lambda: queue(stop=vr.Cycles(50)),
         "mm1: Seconds": lambda: queue(stop=vr.Seconds(0.01)),
         "mm1: TwoStage": lambda: queue(stop=vr.TwoStage(0.02)),
         "mm1: ChowRobbins": lambda: queue(stop=vr.ChowRobbins(0.1)),
-        "mm1 with room for 200: 8,192 short, Regenerative": lambda: case(zoo.mm1(0.9, 200), mean_length(0.9, 200), 100, replications=8192),
+        "mm1 with room for 200: 8,192 short, Regenerative": lambda: case(
+            zoo.mm1(0.9, 200), mean_length(0.9, 200), 100, replications=8192
+        ),
         "mm1: MultipleEstimates(3)": lambda: queue(method=vr.MultipleEstimates(3)),
-        "mm1: MultipleEstimates(3), fit on the run": lambda: queue(method=vr.MultipleEstimates(3), fit="run"),
+        "mm1: MultipleEstimates(3), fit on the run": lambda: queue(
+            method=vr.MultipleEstimates(3), fit="run"
+        ),
         "mm1: Smoothing(10)": lambda: queue(method=vr.Smoothing(10)),
         "mm1: MatrixIteration(3)": lambda: queue(method=vr.MatrixIteration(3)),
-        "mm1: PoissonControl(vector)": lambda: queue(method=vr.PoissonControl(np.arange(15.0) ** 2)),
-        "two_state: Smoothing(1)": lambda: case(zoo.two_state(), 2 / 11, 100, method=vr.Smoothing(1)),
+        "mm1: PoissonControl(vector)": lambda: queue(
+            method=vr.PoissonControl(np.arange(15.0) ** 2)
+        ),
+        "two_state: Smoothing(1)": lambda: case(
+            zoo.two_state(), 2 / 11, 100, method=vr.Smoothing(1)
+        ),
         "random_walk: InternalControl": lambda: walk(method=vr.InternalControl(4, 1.5)),
-        "random_walk: InternalControl, bottom": lambda: walk(method=vr.InternalControl(4, 1.5, side="bottom")),
-        "random_walk: two controls jointly": lambda: walk(method=[vr.InternalControl(4, 1.5), vr.MatrixIteration(1)]),
-        "random_walk: BatchMeans(20)": lambda: case(zoo.random_walk(), 2.0, analysis=vr.BatchMeans(20), **long_runs),
-        "random_walk: BatchMeans, growing": lambda: case(zoo.random_walk(), 2.0, analysis=vr.BatchMeans(), **long_runs),
-        "random_walk: BatchMeans, overlapping": lambda: case(zoo.random_walk(), 2.0, analysis=vr.BatchMeans(20, True), **long_runs),
-        "random_walk: BatchMeans, lugsail": lambda: case(zoo.random_walk(), 2.0, analysis=vr.BatchMeans(100, lugsail=True), **long_runs),
-        "mm1: FiniteHorizon, state at a time": lambda: case(zoo.mm1(), at_five, 100, analysis=vr.FiniteHorizon(time=5, statistic="final")),
-        "mm1: FiniteHorizon, time to a state": lambda: case((zoo.mm1().model, np.ones(15)), hitting, 100, analysis=vr.FiniteHorizon(until=5)),
+        "random_walk: InternalControl, bottom": lambda: walk(
+            method=vr.InternalControl(4, 1.5, side="bottom")
+        ),
+        "random_walk: two controls jointly": lambda: walk(
+            method=[vr.InternalControl(4, 1.5), vr.MatrixIteration(1)]
+        ),
+        "random_walk: BatchMeans(20)": lambda: case(
+            zoo.random_walk(), 2.0, analysis=vr.BatchMeans(20), **long_runs
+        ),
+        "random_walk: BatchMeans, growing": lambda: case(
+            zoo.random_walk(), 2.0, analysis=vr.BatchMeans(), **long_runs
+        ),
+        "random_walk: BatchMeans, overlapping": lambda: case(
+            zoo.random_walk(), 2.0, analysis=vr.BatchMeans(20, True), **long_runs
+        ),
+        "random_walk: BatchMeans, lugsail": lambda: case(
+            zoo.random_walk(), 2.0, analysis=vr.BatchMeans(100, lugsail=True), **long_runs
+        ),
+        "mm1: FiniteHorizon, state at a time": lambda: case(
+            zoo.mm1(), at_five, 100, analysis=vr.FiniteHorizon(time=5, statistic="final")
+        ),
+        "mm1: FiniteHorizon, time to a state": lambda: case(
+            (zoo.mm1().model, np.ones(15)), hitting, 100, analysis=vr.FiniteHorizon(until=5)
+        ),
         "bayes: StateSampling": lambda: rare(method=vr.StateSampling()),
-        "bayes: Splitting, his factors": lambda: rare(2000, method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16]), analysis=vr.Replications(), replications=256),
+        "bayes: Splitting, his factors": lambda: rare(
+            2000,
+            method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16]),
+            analysis=vr.Replications(),
+            replications=256,
+        ),
     }
 
 
@@ -94,23 +127,46 @@ def large_models() -> dict[str, Callable[[], Case]]:
     short = {"replications": 8192, "steps": 1000}
     small_network = vr.PoissonControl(vr.Neural(8, 1, 20))
     return {
-        "M/M/1 wait at 0.9: 8,192 short, Regenerative": lambda: case(zoo.waiting_time(), 9.0, analysis=vr.Regenerative(), **short),
-        "M/M/1 wait at 0.9: 8,192 short, Replications": lambda: case(zoo.waiting_time(), 9.0, 200, analysis=vr.Replications(), replications=8192),
+        "M/M/1 wait at 0.9: 8,192 short, Regenerative": lambda: case(
+            zoo.waiting_time(), 9.0, analysis=vr.Regenerative(), **short
+        ),
+        "M/M/1 wait at 0.9: 8,192 short, Replications": lambda: case(
+            zoo.waiting_time(), 9.0, 200, analysis=vr.Replications(), replications=8192
+        ),
         "M/M/1 wait: QueueControl": lambda: wait(method=vr.QueueControl()),
-        "M/M/1 wait: QueueControl, bottom, on the run": lambda: wait(method=vr.QueueControl(2, "bottom"), fit="run", stop=vr.Cycles(200)),
+        "M/M/1 wait: QueueControl, bottom, on the run": lambda: wait(
+            method=vr.QueueControl(2, "bottom"), fit="run", stop=vr.Cycles(200)
+        ),
         "M/M/1 wait: NoiseControl": lambda: wait(method=vr.NoiseControl()),
-        "M/E3/1 wait: QueueControl(4) and NoiseControl": lambda: case(zoo.waiting_time(0.5, 3), 2 / 3, 300, method=[vr.QueueControl(4), vr.NoiseControl(vr.Polynomial(0))]),
+        "M/E3/1 wait: QueueControl(4) and NoiseControl": lambda: case(
+            zoo.waiting_time(0.5, 3),
+            2 / 3,
+            300,
+            method=[vr.QueueControl(4), vr.NoiseControl(vr.Polynomial(0))],
+        ),
         "tandem: Crude, Precision": lambda: line(stop=vr.Precision(0.02)),
         "tandem: Crude, Regenerative": lambda: line(analysis=vr.Regenerative()),
         "tandem: Polynomial(2)": lambda: line(method=vr.PoissonControl(vr.Polynomial(2))),
         "tandem: MultipleEstimates(1)": lambda: line(method=vr.MultipleEstimates(1)),
         "tandem: Auto": lambda: line(method=vr.Auto(), steps=2000),
-        "reentrant: Neural": lambda: case(zoo.reentrant(0.4), reentrant_truth(0.4), 500, method=small_network),
-        "machine_repair: Auto": lambda: case(zoo.machine_repair(), zoo.answer("machine_repair"), method=vr.Auto()),
-        "inventory: Auto": lambda: case(zoo.inventory(), zoo.answer("inventory"), 500, method=vr.Auto()),
+        "reentrant: Neural": lambda: case(
+            zoo.reentrant(0.4), reentrant_truth(0.4), 500, method=small_network
+        ),
+        "machine_repair: Auto": lambda: case(
+            zoo.machine_repair(), zoo.answer("machine_repair"), method=vr.Auto()
+        ),
+        "inventory: Auto": lambda: case(
+            zoo.inventory(), zoo.answer("inventory"), 500, method=vr.Auto()
+        ),
         "autoregression: Auto": lambda: case(zoo.autoregression(), 1 / 0.19, 500, method=vr.Auto()),
-        "recorded AR(1): analyse, one series": lambda: (lambda seed: vr.analyse(autoregressive(seed, 1, 20_000)), 0.0),
-        "recorded AR(1): analyse, 30 series": lambda: (lambda seed: vr.analyse(autoregressive(seed, 30, 1000)), 0.0),
+        "recorded AR(1): analyse, one series": lambda: (
+            lambda seed: vr.analyse(autoregressive(seed, 1, 20_000)),
+            0.0,
+        ),
+        "recorded AR(1): analyse, 30 series": lambda: (
+            lambda seed: vr.analyse(autoregressive(seed, 30, 1000)),
+            0.0,
+        ),
     }
 
 
@@ -122,28 +178,54 @@ def rare_events() -> dict[str, Callable[[], Case]]:
         folder = Path(os.environ["JAXVR_OUTSIDE_DATA"], "models", "cluster_N4")
         chain = vr.load(folder / "cluster_N4.tra")
         reward = vr.load_reward(folder / "cluster_N4.lab", chain, label="not_minimum")
-        return case((chain, reward), 3.7011298647145485e-06, 2000, method=vr.Splitting(), replications=256)
+        return case(
+            (chain, reward), 3.7011298647145485e-06, 2000, method=vr.Splitting(), replications=256
+        )
 
     rows = {
-        "overflow, c = 10: Splitting, tuned": lambda: case(zoo.overflow(10), 7.25113653e-6, 3000, method=vr.Splitting(second_queue), replications=256),
-        "overflow, c = 25: Splitting, factor 3": lambda: case(zoo.overflow(25), 6.3615e-13, 8000, method=given(25), replications=128),
+        "overflow, c = 10: Splitting, tuned": lambda: case(
+            zoo.overflow(10),
+            7.25113653e-6,
+            3000,
+            method=vr.Splitting(second_queue),
+            replications=256,
+        ),
+        "overflow, c = 25: Splitting, factor 3": lambda: case(
+            zoo.overflow(25), 6.3615e-13, 8000, method=given(25), replications=128
+        ),
     }
-    return rows | ({"cluster_N4 not_minimum: Splitting()": cluster} if "JAXVR_OUTSIDE_DATA" in os.environ else {})
+    return rows | (
+        {"cluster_N4 not_minimum: Splitting()": cluster}
+        if "JAXVR_OUTSIDE_DATA" in os.environ
+        else {}
+    )
 
 
 def gradients() -> dict[str, Callable[[], Case]]:
     def uniform_service(rate: Any) -> tuple:
-        return vr.SingleServerQueue(distributions.Exponential(rate), distributions.Uniform(0, 2)), wait
+        return vr.SingleServerQueue(
+            distributions.Exponential(rate), distributions.Uniform(0, 2)
+        ), wait
 
     wait, quadratic = zoo.waiting_time().reward, vr.PoissonControl(vr.Polynomial(2))
     finite = (mean_length(0.9 + 1e-6, 14) - mean_length(0.9 - 1e-6, 14)) / 2e-6
     return {
         "gradient, mm1: Auto": lambda: slope(zoo.mm1, 0.9, finite),
-        "gradient, M/M/1 length: crude likelihood ratio": lambda: slope(functools.partial(zoo.tandem, 1), 0.5, 4.0, 2000, method=vr.Crude()),
-        "gradient, tandem at 0.8: Polynomial(2)": lambda: slope(functools.partial(zoo.tandem, 2), 0.8, 50.0, 3000, method=quadratic),
-        "gradient, tandem at 0.5: with a trace": lambda: slope(functools.partial(zoo.tandem, 2), 0.5, 8.0, 2000, method=quadratic, trace=256),
-        "gradient, M/M/1 wait: pathwise": lambda: slope(zoo.waiting_time, 0.5, 4.0, method=vr.Crude()),
-        "gradient, M/G/1 wait: pathwise, NoiseControl": lambda: slope(uniform_service, 0.5, 8 / 3, 500, method=vr.NoiseControl()),
+        "gradient, M/M/1 length: crude likelihood ratio": lambda: slope(
+            functools.partial(zoo.tandem, 1), 0.5, 4.0, 2000, method=vr.Crude()
+        ),
+        "gradient, tandem at 0.8: Polynomial(2)": lambda: slope(
+            functools.partial(zoo.tandem, 2), 0.8, 50.0, 3000, method=quadratic
+        ),
+        "gradient, tandem at 0.5: with a trace": lambda: slope(
+            functools.partial(zoo.tandem, 2), 0.5, 8.0, 2000, method=quadratic, trace=256
+        ),
+        "gradient, M/M/1 wait: pathwise": lambda: slope(
+            zoo.waiting_time, 0.5, 4.0, method=vr.Crude()
+        ),
+        "gradient, M/G/1 wait: pathwise, NoiseControl": lambda: slope(
+            uniform_service, 0.5, 8 / 3, 500, method=vr.NoiseControl()
+        ),
     }
 
 

@@ -16,27 +16,46 @@ import jaxvr as vr
 SIZE, STEP = {"stop": vr.Steps(4096), "replications": 512}, 0.02
 
 
-def by_gradient(build: Callable, theta: np.ndarray, **options: Any) -> tuple[np.ndarray, np.ndarray, float]:
+def by_gradient(
+    build: Callable, theta: np.ndarray, **options: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
     vr.gradient(build, theta, **SIZE, baseline=False, **options)
     found = vr.gradient(build, theta, **SIZE, baseline=False, seed=1, **options)
     return found.value, found.stderr, found.seconds
 
 
-def by_differences(build: Callable, theta: np.ndarray, method: Any) -> tuple[np.ndarray, np.ndarray, float]:
+def by_differences(
+    build: Callable, theta: np.ndarray, method: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
     steps = STEP * np.diag(theta)
     vr.sweep(build, [theta], **SIZE, method=method)
     points = vr.sweep(build, [*(theta + steps), *(theta - steps)], **SIZE, method=method, seed=1)
     changes = [points.difference(i, i + len(theta)) for i in range(len(theta))]
-    value, stderr = (np.array([getattr(c, name) for c in changes]) / (2 * STEP * theta) for name in ("value", "stderr"))
+    value, stderr = (
+        np.array([getattr(c, name) for c in changes]) / (2 * STEP * theta)
+        for name in ("value", "stderr")
+    )
     return value, stderr, sum(change.seconds for change in changes)
 
 
 def main() -> None:
     print_machine()
-    print_header(["parameters", "estimator", "first component", "true", "seconds to 1%", "over jaxvr's"])
+    print_header(
+        ["parameters", "estimator", "first component", "true", "seconds to 1%", "over jaxvr's"]
+    )
     problems = {
-        "1 (arrivals; 2 stations, load 0.8)": (lambda t: vr.zoo.tandem(2, t[0]), np.array([0.8]), 50.0, 4),
-        "20 (services; 20 stations, load 0.5)": (functools.partial(vr.zoo.tandem, 20, 0.5), np.ones(20), -2.0, 2),
+        "1 (arrivals; 2 stations, load 0.8)": (
+            lambda t: vr.zoo.tandem(2, t[0]),
+            np.array([0.8]),
+            50.0,
+            4,
+        ),
+        "20 (services; 20 stations, load 0.5)": (
+            functools.partial(vr.zoo.tandem, 20, 0.5),
+            np.ones(20),
+            -2.0,
+            2,
+        ),
     }
     for name, (build, theta, truth, degree) in problems.items():
         control = vr.PoissonControl(vr.Polynomial(degree))
@@ -46,9 +65,19 @@ def main() -> None:
             "differences, with the control": by_differences(build, theta, control),
             "differences, crude": by_differences(build, theta, vr.Crude()),
         }
-        times = {k: taken * np.mean(stderr**2) / (0.01 * truth) ** 2 for k, (_, stderr, taken) in found.items()}
+        times = {
+            k: taken * np.mean(stderr**2) / (0.01 * truth) ** 2
+            for k, (_, stderr, taken) in found.items()
+        }
         for estimator, (value, _, _) in found.items():
-            print_row(name, estimator, value[0], truth, times[estimator], times[estimator] / times["jaxvr"])
+            print_row(
+                name,
+                estimator,
+                value[0],
+                truth,
+                times[estimator],
+                times[estimator] / times["jaxvr"],
+            )
 
 
 if __name__ == "__main__":

@@ -123,5 +123,7 @@ def c_chain(slots: np.ndarray, reward: np.ndarray, tiles: int, steps: int) -> fl
     run = _c_library().run_tile
     tables = [ctypes.c_void_p(array.ctypes.data) for array in (slots, reward)]
     with ThreadPoolExecutor(THREADS) as pool:
-        sums = pool.map(lambda tile: run(*tables, slots.shape[1], tile * C_TILE, steps), range(tiles))
+        sums = pool.map(
+            lambda tile: run(*tables, slots.shape[1], tile * C_TILE, steps), range(tiles)
+        )
     return sum(sums) / (tiles * C_TILE * steps)

@@ -22,21 +22,49 @@ def as_chain(capacity: int) -> tuple[vr.SemiMarkovChain, np.ndarray]:
     rates = np.array([3.0 * (one < capacity), 2.0 * (one > 0), 6.0 * (two > 0)])
     source, total = np.tile(np.arange(side**2), 3), rates.sum(axis=0)
     target = source + (moves * (rates > 0)).ravel()
-    return vr.SemiMarkovChain.from_edges(source, target, (rates / total).ravel(), side**2, 1 / total), two == capacity
+    return vr.SemiMarkovChain.from_edges(
+        source, target, (rates / total).ravel(), side**2, 1 / total
+    ), two == capacity
 
 
 def main() -> None:
     print_machine()
-    print_header(["c", "true", "estimate", "seconds to 10%", "work", "optimal work", "ours / optimal", "crude work"])
+    print_header(
+        [
+            "c",
+            "true",
+            "estimate",
+            "seconds to 10%",
+            "work",
+            "optimal work",
+            "ours / optimal",
+            "crude work",
+        ]
+    )
     capacities, works = (5, 10, 15, 20, 25), []
     for capacity in capacities:
-        found = vr.estimate(*vr.zoo.overflow(capacity), method=vr.Splitting(second_queue), stop=vr.Precision(0.1))
-        best, crude = (vr.exact(*as_chain(capacity), method=m) for m in (vr.StateSampling(), vr.Crude()))
+        found = vr.estimate(
+            *vr.zoo.overflow(capacity), method=vr.Splitting(second_queue), stop=vr.Precision(0.1)
+        )
+        best, crude = (
+            vr.exact(*as_chain(capacity), method=m) for m in (vr.StateSampling(), vr.Crude())
+        )
         steps_per_variance = (1.96 / (0.1 * best.value)) ** 2
         works.append(found.stderr**2 * found.choices["kept_steps"] * steps_per_variance)
         optimal = best.variance * steps_per_variance
-        print_row(capacity, best.value, found.value, found.seconds, works[-1], optimal, works[-1] / optimal, crude.variance * steps_per_variance)
-    print(f"\nWork grows as c to the power {np.polyfit(np.log(capacities), np.log(works), 1)[0]:.1f}.")
+        print_row(
+            capacity,
+            best.value,
+            found.value,
+            found.seconds,
+            works[-1],
+            optimal,
+            works[-1] / optimal,
+            crude.variance * steps_per_variance,
+        )
+    print(
+        f"\nWork grows as c to the power {np.polyfit(np.log(capacities), np.log(works), 1)[0]:.1f}."
+    )
 
 
 if __name__ == "__main__":

@@ -22,15 +22,27 @@ def peak_megabytes() -> float:
 
 def run(steps: int, replications: int) -> list[float]:
     chain, reward = random_chain(1000, 8)[0], np.arange(1000.0) % 7
-    options: dict[str, Any] = {"method": vr.Crude(), "analysis": vr.Replications(64), "replications": replications}
-    rate = best_rates({"": lambda: vr.estimate(chain, reward, stop=vr.Steps(steps), **options).steps}, 2)[""]
+    options: dict[str, Any] = {
+        "method": vr.Crude(),
+        "analysis": vr.Replications(64),
+        "replications": replications,
+    }
+    rate = best_rates(
+        {"": lambda: vr.estimate(chain, reward, stop=vr.Steps(steps), **options).steps},
+        1 if replications > 10**5 else 2,
+    )[""]
     return [(steps + 64) * replications / rate, rate / 1e6, peak_megabytes()]
 
 
 def build(states: int, longest_row: int) -> list[float]:
     random = np.random.default_rng(0)
-    source = np.r_[np.repeat(np.arange(states, dtype=np.int32), 10), np.zeros(longest_row, np.int32)]
-    target = np.r_[random.integers(states, size=10 * states, dtype=np.int32), np.arange(longest_row, dtype=np.int32)]
+    source = np.r_[
+        np.repeat(np.arange(states, dtype=np.int32), 10), np.zeros(longest_row, np.int32)
+    ]
+    target = np.r_[
+        random.integers(states, size=10 * states, dtype=np.int32),
+        np.arange(longest_row, dtype=np.int32),
+    ]
     target[: 10 * states : 10] = (np.arange(states) + 1) % states
     value = random.random(len(source))
     value /= np.bincount(source, value)[source]
@@ -43,20 +55,29 @@ def build(states: int, longest_row: int) -> list[float]:
 
 
 def fresh(name: str, *arguments: int, cores: int | None = None) -> list[float]:
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    everywhere = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(everywhere)[:cores])  # the child inherits it
     command = [sys.executable, __file__, name, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, check=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed))
+    done = subprocess.run(command, capture_output=True, check=True)
+    os.sched_setaffinity(0, everywhere)
     return json.loads(done.stdout)
 
 
 def main() -> None:
     print_machine()
     print_header(["steps", "replications", "seconds", "million steps a second", "peak MB"])
-    for steps, replications in [(2**k, 2048) for k in (14, 17, 20)] + [(1024, r) for r in (10**4, 10**5, 10**6)]:
+    for steps, replications in [(2**k, 2048) for k in (15, 17, 19)] + [
+        (2048, r) for r in (10**4, 10**5, 10**6)
+    ]:
         print_row(f"{steps:,}", f"{replications:,}", *fresh("run", steps, replications))
-    one, two = (max(fresh("run", 2**16, 2048, cores=n)[1] for _ in range(2)) for n in (1, 2))
-    print(f"\nOne core: {one:.0f} million steps a second. Two: {two:.0f}, or {two / one:.2f} times as many.")
-    print_header(["a million states, 10 million transitions", "seconds to a first estimate", "peak MB"])
+    one, two = (fresh("run", 2**17, 2048, cores=n)[1] for n in (1, 2))
+    print(
+        f"\nOne core: {one:.0f} million steps a second. Two: {two:.0f}, or {two / one:.2f} times "
+        "as many."
+    )
+    print_header(
+        ["a million states, 10 million transitions", "seconds to a first estimate", "peak MB"]
+    )
     for name, longest in (("10 in each row", 0), ("one row of 100,000", 100_000)):
         print_row(name, *fresh("build", 10**6, longest))
 

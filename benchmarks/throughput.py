@@ -36,8 +36,12 @@ def chain_rates(states: int, successors: int) -> dict[str, float]:
     return best_rates(
         {
             "QuantEcon": lambda: theirs.simulate_indices(2_000_000, init=0).size,
-            "Numba": lambda: checked(peers.numba_chain(targets, running, reward, 4_000_000), truth, 8e6),
-            "C": lambda: checked(peers.c_chain(slots, reward, 8, STEPS), truth, 8 * peers.C_TILE * STEPS),
+            "Numba": lambda: checked(
+                peers.numba_chain(targets, running, reward, 4_000_000), truth, 8e6
+            ),
+            "C": lambda: checked(
+                peers.c_chain(slots, reward, 8, STEPS), truth, 8 * peers.C_TILE * STEPS
+            ),
             "jaxvr": run,
             "Regenerative": lambda: run(analysis=vr.Regenerative()),
             "folded": lambda: run(method=vr.MultipleEstimates(3)),
@@ -49,7 +53,20 @@ def chain_rates(states: int, successors: int) -> dict[str, float]:
 def main() -> None:
     print_machine()
     print("Millions of steps a second, and jaxvr's ratios.")
-    print_header(["chain", "QuantEcon", "Numba", "C", "jaxvr", "/ QuantEcon", "/ Numba", "/ C", "Regenerative", "folded control"])
+    print_header(
+        [
+            "chain",
+            "QuantEcon",
+            "Numba",
+            "C",
+            "jaxvr",
+            "/ QuantEcon",
+            "/ Numba",
+            "/ C",
+            "Regenerative",
+            "folded control",
+        ]
+    )
     for states, successors in ((16, 2), (1000, 8), (100_000, 8)):
         rates = chain_rates(states, successors)
         peer_rates, crude = [rates[name] for name in ("QuantEcon", "Numba", "C")], rates["jaxvr"]

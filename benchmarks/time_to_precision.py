@@ -18,16 +18,24 @@ HEADLINE_PRECISION = 2e-4
 CRUDE_SECONDS = 20.0  # each zoo model gets the precision that Crude would reach in about this time
 
 
-def fresh_run(name: str, relative: float, method: str = "Auto", **parameters: Any) -> dict[str, Any]:
+def fresh_run(
+    name: str, relative: float, method: str = "Auto", **parameters: Any
+) -> dict[str, Any]:
     request = json.dumps([name, relative, method, parameters])
-    done = subprocess.run([sys.executable, __file__, "--one", request], capture_output=True, check=True)
+    done = subprocess.run(
+        [sys.executable, __file__, "--one", request], capture_output=True, check=True
+    )
     return json.loads(done.stdout)
 
 
 def one(name: str, relative: float, method: str, parameters: dict[str, Any]) -> None:
     stop, chosen = vr.Precision(relative, max_seconds=120), getattr(vr, method)()
     results = []
-    taken = seconds(lambda: results.append(vr.estimate(*vr.zoo.get(name)(**parameters), method=chosen, stop=stop)))
+    taken = seconds(
+        lambda: results.append(
+            vr.estimate(*vr.zoo.get(name)(**parameters), method=chosen, stop=stop)
+        )
+    )
     print(json.dumps(results[0].to_dict() | {"seconds": taken}))
 
 
@@ -42,30 +50,52 @@ def headline() -> None:
     events = []
     ciw_speed = 1 / seconds(lambda: events.append(peers.ciw_tandem(5, 0.8, 20_000))) * events[0]
     ours = fresh_run("tandem", HEADLINE_PRECISION)
-    print(f"Five stations in tandem, to 0.02%: {ours['value']:.4f} by {ours['method']}, ok={ours['ok']},")
+    print(
+        f"Five stations in tandem, to 0.02%: {ours['value']:.4f} by {ours['method']}, "
+        f"ok={ours['ok']},"
+    )
     print(f"variance / {ours['variance_reduction']:.0f}. Numba found {means[0].mean():.3f}.")
     print("The peers' times are extrapolated from their speeds and Numba's variance.")
     print_header(["", "million steps a second", "seconds", "over jaxvr's"])
     print_row("jaxvr", ours["steps"] / ours["seconds"] / 1e6, ours["seconds"], 1.0)
     for name, rate in (("Numba, 2 threads", speed), ("Ciw", ciw_speed)):
         print_row(name, rate / 1e6, needed / rate, needed / rate / ours["seconds"])
-    wide = vr.estimate(*vr.zoo.tandem(20, 0.5), method=vr.PoissonControl(vr.Polynomial(2)), stop=vr.Steps(1000))
-    print(f"\n20 stations with Polynomial(2), compilation included: {wide.seconds:.1f} s, variance / {wide.variance_reduction:.3g}")
+    wide = vr.estimate(
+        *vr.zoo.tandem(20, 0.5), method=vr.PoissonControl(vr.Polynomial(2)), stop=vr.Steps(1000)
+    )
+    print(
+        f"\n20 stations with Polynomial(2), compilation included: {wide.seconds:.1f} s, variance "
+        f"/ {wide.variance_reduction:.3g}"
+    )
 
 
 def zoo() -> None:
-    print(f"\nCrude's time is its first call's overhead plus {CRUDE_SECONDS:g} s, extrapolated from a 1 s run.")
+    print(
+        f"\nCrude's time is its first call's overhead plus {CRUDE_SECONDS:g} s, extrapolated from "
+        "a 1 s run."
+    )
     print_header(["model", "precision", "Auto chose", "variance /", "Auto s", "Crude / Auto", "ok"])
     for name in vr.zoo.names():
         problem = vr.zoo.get(name)()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", vr.EstimateWarning)
-            cold, warm, crude = (vr.estimate(*problem, method=vr.Crude(), stop=stop) for stop in (vr.Steps(64), vr.Steps(64), vr.Seconds(1)))
+            cold, warm, crude = (
+                vr.estimate(*problem, method=vr.Crude(), stop=stop)
+                for stop in (vr.Steps(64), vr.Steps(64), vr.Seconds(1))
+            )
         relative = crude.half_width / abs(crude.value) * np.sqrt(crude.seconds / CRUDE_SECONDS)
         auto = fresh_run(name, relative)
         chose = auto["method"].partition(": ")[2] or "bounds"
         ratio = (CRUDE_SECONDS + cold.seconds - warm.seconds) / auto["seconds"]
-        print_row(name, f"{relative:.1e}", chose, auto["variance_reduction"] or "-", auto["seconds"], ratio, auto["ok"])
+        print_row(
+            name,
+            f"{relative:.1e}",
+            chose,
+            auto["variance_reduction"] or "-",
+            auto["seconds"],
+            ratio,
+            auto["ok"],
+        )
 
 
 if __name__ == "__main__":

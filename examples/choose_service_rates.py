@@ -42,5 +42,10 @@ for key in jax.random.split(jax.random.key(0), 60):
 
 rates = np.asarray(service_rates(logits))
 best_rates = ARRIVAL + SPARE / np.sqrt(PRICES) / np.sqrt(PRICES).sum()
-cost, best_cost = (vr.zoo.answer("tandem", stations=3, load=ARRIVAL, service=mu) for mu in (rates, best_rates))
-print(f"Found {rates.round(3)} with {cost:.4f} customers; the best is {best_rates.round(3)} with {best_cost:.4f}.")
+cost, best_cost = (
+    vr.zoo.answer("tandem", stations=3, load=ARRIVAL, service=mu) for mu in (rates, best_rates)
+)
+print(
+    f"Found {rates.round(3)} with {cost:.4f} customers; the best is {best_rates.round(3)} with "
+    f"{best_cost:.4f}."
+)

@@ -14,4 +14,7 @@ slopes = vr.gradient(build, theta, stop=vr.Precision(relative=0.02))
 print(slopes)
 
 best = int(np.argmin(slopes.value["service"]))
-print(f"Speed up station {best}: each 0.01 of rate removes {-0.01 * slopes.value['service'][best]:.3f} customers.")
+print(
+    f"Speed up station {best}: each 0.01 of rate removes "
+    f"{-0.01 * slopes.value['service'][best]:.3f} customers."
+)

@@ -82,7 +82,8 @@ class _Problem:
         if error := lifting.tracing_error(build, theta):
             raise ModelError(
                 "build must keep theta a JAX value, or its derivative is lost: use jax.numpy, not "
-                f"NumPy, SciPy, float() or `if`. Sparse chains take from_edges. ({str(error).splitlines()[0]})"
+                "NumPy, SciPy, float() or `if`. Sparse chains take from_edges. "
+                f"({str(error).splitlines()[0]})"
             ) from error
         self.flat, self.unravel = ravel_pytree(theta)
         whole("The number of parameters", len(self.flat), 1, _MOST_PARAMETERS)
@@ -144,7 +145,8 @@ class _Problem:
     def _prepare(self, plan: Plan, request: Request, estimator: str) -> Plan:
         if not plan.steady:
             raise ModelError(
-                "gradient is for long-run averages. For a FiniteHorizon take differences with sweep."
+                "gradient is for long-run averages. For a FiniteHorizon take differences with "
+                "sweep."
             )
         job, budget = plan.job, (plan.job.tolerance, plan.job.length)
         # A gradient is far noisier than the value, so choose the control as for a long run.
@@ -205,7 +207,9 @@ class _Problem:
             )[0]
 
         fixed, moving, _ = self._linearised(parts)
-        return not causes_of_jumps(lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial())
+        return not causes_of_jumps(
+            lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial()
+        )
 
 
 def _against_baseline(problem: _Problem, request: Request, result: Estimate) -> Estimate:

@@ -46,7 +46,8 @@ def perfect_sample(
             starts = jax.tree.map(lambda *both: np.stack(both, axis=-1), *ends)
         else:
             raise ModelError(
-                "perfect_sample needs a finite chain, or a monotone StepModel with least= and greatest=."
+                "perfect_sample needs a finite chain, or a monotone StepModel with least= and "
+                "greatest=."
             )
         width = max(min(_PATHS_AT_ONCE // len(as_rows(starts)[0]), 1 << (n - 1).bit_length()), 1)
         key, monotone = phase_key(seed, Phase.MAIN), isinstance(model, StepModel)
@@ -98,7 +99,8 @@ def _draw(
         back *= 2
         if back * max(paths, 256) > 8 * _PATIENCE:
             raise ModelError(
-                f"Paths had not met after {back // 2:,} steps: the chain mixes too slowly. Use estimate."
+                f"Paths had not met after {back // 2:,} steps: the chain mixes too slowly. Use "
+                "estimate."
             )
 
 

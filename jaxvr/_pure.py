@@ -104,8 +104,8 @@ def long_run_average(
     method = as_method(method)
     if not (isinstance(method, Crude) or method.pure):
         raise ModelError(
-            f"{method} needs the host. In long_run_average use Crude, PoissonControl, NoiseControl, "
-            "MultipleEstimates or Smoothing."
+            f"{method} needs the host. In long_run_average use Crude, PoissonControl, "
+            "NoiseControl, MultipleEstimates or Smoothing."
         )
     dynamics, (raw, centre) = model.traceable_dynamics(), model.meter(reward)
 

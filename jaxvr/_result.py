@@ -131,7 +131,10 @@ def from_reading(reading: Reading, **made: Any) -> Estimate:
     return Estimate(
         value=float(reading.value),
         stderr=float(reading.stderr),
-        interval=(float(reading.value - reading.half_width), float(reading.value + reading.half_width)),
+        interval=(
+            float(reading.value - reading.half_width),
+            float(reading.value + reading.half_width),
+        ),
         variance_reduction=reading.variance_reduction,
         totals=np.zeros((0, 2)) if reading.totals is None else reading.totals,
         ok=not messages,

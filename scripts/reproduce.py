@@ -24,13 +24,17 @@ def heidelberger(method: type, printed: str, **options: int) -> Iterator[Row]:
 
 def heidelberger_1() -> Iterator[Row]:
     """Heidelberger, Table 1: the share of variance left by multiple estimates"""
-    printed = ".1168 .0292 .0073 .2341 .1121 .0524 .6050 .2659 .1148 .6880 .3425 .1607 .7404 .4056 .2047"
+    printed = (
+        ".1168 .0292 .0073 .2341 .1121 .0524 .6050 .2659 .1148 .6880 .3425 .1607 .7404 .4056 .2047"
+    )
     return heidelberger(vr.MultipleEstimates, printed)
 
 
 def heidelberger_2() -> Iterator[Row]:
     """Heidelberger, Table 2: the share of variance left by Gauss-Seidel sweeps"""
-    printed = ".0099 .0015 .0002 .0720 .0408 .0207 .5939 .3881 .1834 .6789 .4794 .2414 .7321 .5446 .2963"
+    printed = (
+        ".0099 .0015 .0002 .0720 .0408 .0207 .5939 .3881 .1834 .6789 .4794 .2414 .7321 .5446 .2963"
+    )
     return heidelberger(vr.MatrixIteration, printed, return_state=0)
 
 
@@ -48,8 +52,14 @@ def andradottir_3() -> Iterator[Row]:
     problem = vr.zoo.credit_manager()
     yield "pi(0)", "2.963e-5", vr.exact(*problem).value
     methods = {"naive": vr.Crude()} | {f"k = {k}": vr.Smoothing(k) for k in (0, 3, 50, 100)}
-    for (name, method), figure in zip(methods.items(), (7.03, 1.49, 1.44, 0.622, 0.608), strict=True):
-        yield f"variance, {name}", f"{figure}e-11", vr.exact(*problem, method=method).variance / 300_000
+    for (name, method), figure in zip(
+        methods.items(), (7.03, 1.49, 1.44, 0.622, 0.608), strict=True
+    ):
+        yield (
+            f"variance, {name}",
+            f"{figure}e-11",
+            vr.exact(*problem, method=method).variance / 300_000,
+        )
 
 
 def iglehart_lewis_1() -> Iterator[Row]:
@@ -59,7 +69,9 @@ def iglehart_lewis_1() -> Iterator[Row]:
             method = vr.QueueControl(2, side)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", vr.EstimateWarning)  # the tails at 0.99 are long
-                found = vr.estimate(*vr.zoo.waiting_time(load), method=method, stop=vr.Cycles(cycles), fit="run")
+                found = vr.estimate(
+                    *vr.zoo.waiting_time(load), method=method, stop=vr.Cycles(cycles), fit="run"
+                )
             yield f"load {load}, {side}", figure, found.variance_reduction**-0.5
 
 
@@ -67,9 +79,16 @@ def internal(problem: vr.zoo.Problem, guesses: tuple[float, float], printed: str
     figures = iter(printed.split())
     for guess, state, steps in itertools.product(guesses, range(5), (1, 2, 4)):
         found = vr.exact(*problem, method=vr.InternalControl(steps, guess, state))
-        left, cell = 1 / found.variance_reduction, f"r0 = {guess}, state {problem.reward[state]:g}, n0 = {steps}"
+        left, cell = (
+            1 / found.variance_reduction,
+            f"r0 = {guess}, state {problem.reward[state]:g}, n0 = {steps}",
+        )
         yield f"{cell}: variance left", next(figures), left
-        yield f"{cell}: correlation", next(figures), -np.sign(found.coefficients[0]) * np.sqrt(1 - left)
+        yield (
+            f"{cell}: correlation",
+            next(figures),
+            -np.sign(found.coefficients[0]) * np.sqrt(1 - left),
+        )
 
 
 def iglehart_lewis_2() -> Iterator[Row]:
@@ -118,7 +137,11 @@ def bayes_printed() -> Iterator[Row]:
     for name, (ours, printed) in columns.items():
         for state, figure in enumerate(printed.split()):
             yield f"{name}, state {state + 1}", figure, ours[state]
-    allocations = {"natural": natural, "column 3": best, "column 6": natural * weights / (natural @ weights)}
+    allocations = {
+        "natural": natural,
+        "column 3": best,
+        "column 6": natural * weights / (natural @ weights),
+    }
     for (name, m), figure in zip(allocations.items(), ("0.161", "0.0193", "0.020"), strict=True):
         yield f"standard deviation, {name}", figure, np.sqrt((c / m).sum())
 
@@ -138,7 +161,17 @@ def bayes_corrected() -> Iterator[Row]:
         yield f"variance reduction, {name}", factor, found.variance_reduction
 
 
-TABLES = (heidelberger_1, heidelberger_2, andradottir_1_and_2, andradottir_3, iglehart_lewis_1, iglehart_lewis_2, iglehart_lewis_3, bayes_printed, bayes_corrected)
+TABLES = (
+    heidelberger_1,
+    heidelberger_2,
+    andradottir_1_and_2,
+    andradottir_3,
+    iglehart_lewis_1,
+    iglehart_lewis_2,
+    iglehart_lewis_3,
+    bayes_printed,
+    bayes_corrected,
+)
 
 if __name__ == "__main__":
     for table in TABLES:

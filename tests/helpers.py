@@ -13,7 +13,10 @@ DATA = ROOT / "tests" / "data"
 
 def assert_near(result, truth, errors=4):
     assert result.ok, result.warnings
-    assert np.all(np.abs(np.asarray(result.value) - truth) <= errors * np.asarray(result.stderr)), (result, truth)
+    assert np.all(np.abs(np.asarray(result.value) - truth) <= errors * np.asarray(result.stderr)), (
+        result,
+        truth,
+    )
 
 
 def assert_variance_reduction(result, truth):
@@ -27,7 +30,9 @@ def queue_length(load, capacity=14):
 
 def random_matrix(seed, n, density=0.5):
     random = np.random.default_rng(seed)
-    P = random.random((n, n)) * (random.random((n, n)) < density) + 0.1 * np.roll(np.eye(n), 1, axis=1)
+    P = random.random((n, n)) * (random.random((n, n)) < density) + 0.1 * np.roll(
+        np.eye(n), 1, axis=1
+    )
     return P / P.sum(axis=1, keepdims=True)
 
 

@@ -14,7 +14,11 @@ from jaxvr._cli import main as cli
 from tests.helpers import ROOT, assert_near
 
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.M | re.S)
-PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if re.search(r"```(python|console)", page.read_text())]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if re.search(r"```(python|console)", page.read_text())
+]
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +46,13 @@ def test_code_blocks_run(page, tmp_path):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text()
-    public = [*vr.__all__, *vr.stats.__all__, *vr.plot.__all__, *vr.distributions.__all__, *vr.zoo.__all__]
+    public = [
+        *vr.__all__,
+        *vr.stats.__all__,
+        *vr.plot.__all__,
+        *vr.distributions.__all__,
+        *vr.zoo.__all__,
+    ]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
 
 
@@ -53,8 +63,17 @@ def example(name):
 def test_the_sensitivity_example():
     found = example("network_sensitivity")
     for name in ("arrivals", "service"):
-        up, down = ([vr.zoo.answer("jackson", **found["theta"] | {name: found["theta"][name] + step}) for step in sign * 1e-6 * np.eye(3)] for sign in (1, -1))
-        assert (np.abs(found["slopes"].value[name] - np.subtract(up, down) / 2e-6) < 4 * found["slopes"].stderr[name]).all()
+        up, down = (
+            [
+                vr.zoo.answer("jackson", **found["theta"] | {name: found["theta"][name] + step})
+                for step in sign * 1e-6 * np.eye(3)
+            ]
+            for sign in (1, -1)
+        )
+        assert (
+            np.abs(found["slopes"].value[name] - np.subtract(up, down) / 2e-6)
+            < 4 * found["slopes"].stderr[name]
+        ).all()
 
 
 def test_the_optimisation_example_reaches_the_square_root_rule():
@@ -68,11 +87,16 @@ def test_the_blackjax_example():
 
 
 def test_plots_show_their_data():
-    queue, options = vr.zoo.mm1(), {"method": vr.Crude(), "stop": vr.Steps(4000), "analysis": vr.Replications()}
+    queue, options = (
+        vr.zoo.mm1(),
+        {"method": vr.Crude(), "stop": vr.Steps(4000), "analysis": vr.Replications()},
+    )
     result = vr.estimate(*queue, **options)
     steps, values = vr.plot.convergence(result).axes[0].lines[0].get_data()
     assert len(steps) > 2 and values[-1] == result.value
-    assert vr.plot.variance_against_k(*queue, ks=[1]).axes[0].lines[0].get_ydata() == pytest.approx([0.60500163])
+    assert vr.plot.variance_against_k(*queue, ks=[1]).axes[0].lines[0].get_ydata() == pytest.approx(
+        [0.60500163]
+    )
     points = vr.sweep(vr.zoo.mm1, [0.5, 0.7], **options)
     assert list(vr.plot.sweep(points).axes[0].lines[0].get_ydata()) == points.value.tolist()
     named = vr.MarkovChain([[0.5, 0.5], [1, 0]], names=["$a_{$", "<b>"])

@@ -181,7 +181,11 @@ def _audit(chain: FiniteChain, channel: Channel, reading: Reading, steps: int) -
         return
     limits = cached(channel, "range", lambda: chain.bounds(channel.folded))
     # States never seen in n steps may still take up about 3 / n of them.
-    if limits is not None and 3 * (limits[1] - limits[0]) / steps > reading.half_width or _hangs_on_rare_links(chain, 30 / steps):
+    if (
+        limits is not None
+        and 3 * (limits[1] - limits[0]) / steps > reading.half_width
+        or _hangs_on_rare_links(chain, 30 / steps)
+    ):
         yield unseen
 
 

@@ -126,7 +126,8 @@ class CycleSampler(Sampler):
 
     def _cut_short(self, cut: int, count: int) -> str:
         advice = (
-            "The model may be overloaded, or the return state too rare: try another, or Replications."
+            "The model may be overloaded, or the return state too rare: try another, or "
+            "Replications."
             if self.plan.steady
             else "Allow more time, or give the horizon a limit if its stopping condition may never hold."
         )

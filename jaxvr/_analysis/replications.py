@@ -130,7 +130,16 @@ class WindowSampler(Sampler):
         if not inner:
             return False
         middle = min(inner, key=lambda step: abs(2 * step - first - last))
-        return self.trail.drift(first, middle, last) > self._threshold()
+        if self.automatic:
+            return self.trail.drift(first, middle, last) > self._threshold()
+        # A given warm-up is untested, and bias shows best just after it. The replications are not
+        # staggered either, so a periodic model's mean state may swing by a step.
+        for step in {middle, *(s for s in inner if s < middle and s.bit_count() == 1)}:
+            score = self.trail.drift(first, step, last, slack=1)
+            bias = score * math.sqrt((step - first) / (last - step))  # in standard errors
+            if score > self._threshold() and bias > 0.5:
+                return True
+        return False
 
     def doubts(self) -> tuple[Doubt, ...]:
         if self.stuck:

@@ -125,7 +125,8 @@ def _exact(options: Options) -> Output:
     found = vr.exact(model, rewards, method=method)
     caveats = list(filter(None, [model.check_steady_state()]))
     lines = [
-        f"{name}: {e.value:.15g}\n  variance per step {e.variance:.6g}; variance reduction {e.variance_reduction:.6g}"
+        f"{name}: {e.value:.15g}\n  variance per step {e.variance:.6g}; variance reduction "
+        f"{e.variance_reduction:.6g}"
         for name, e in found.items()
     ]
     certain = {"stderr": 0.0, "ok": not caveats, "warnings": caveats}

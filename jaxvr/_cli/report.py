@@ -32,7 +32,8 @@ def page(document: dict[str, Any]) -> str:
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<style>{_STYLE}</style><h1>{title}</h1>"
-        f"<p>{len(rows)} results. {f'{bad} failed or should not be trusted.' if bad else 'All are ok.'}</p>"
+        f"<p>{len(rows)} results. "
+        f"{f'{bad} failed or should not be trusted.' if bad else 'All are ok.'}</p>"
         + "".join(_section(name, own) for name, own in by_model.items())
         + f"<footer>{escape(versions)}; {escape(document['device'])}</footer></html>\n"
     )

@@ -187,6 +187,14 @@ class Plan:
             return self.model.as_state(law.argmax()), float(law.max())
         return self.model.known_return() or self.pilot.commonest_state()
 
+    def start_if_frequent(self) -> int | None:
+        """A finite chain's start, unless a return state is fixed or a far more frequent one exists."""
+        law = self._known_law()
+        if law is None or self.home is not None:
+            return None
+        assert isinstance(self.model, FiniteChain)
+        return self.model.start if 4 * law[self.model.start] >= law.max() else None
+
     def returning_to(self, state: Any) -> "Plan":
         """With its return state fixed: `state`, or else the one it has, or else a frequent one."""
         if state is None:

@@ -75,7 +75,9 @@ def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> L
     return _counting(lanes, tally % 2**32, untimed)
 
 
-def _loop(process: Process, lanes: Lanes, key: Array, clock: Array, tally: Any) -> tuple[Lanes, Any, bool]:
+def _loop(
+    process: Process, lanes: Lanes, key: Array, clock: Array, tally: Any
+) -> tuple[Lanes, Any, bool]:
     untimed: list[bool] = []
 
     def body(step: Array, carry: tuple) -> tuple:

@@ -44,7 +44,7 @@ class Run:
         memory = spread(tuple(meter.blank() for meter in process.meters), local)
         self.lanes = self.lanes._replace(memory=memory, sums=self.flushed)
         self._width = self.job.team.tile_width(self.lanes)
-        self._block = max(_FIRST_BLOCK // self.count, 4)
+        self._block = max(_FIRST_BLOCK // self.count, 64)
 
     def fork(self, process: Process | None = None) -> Self:
         """A copy that can go its own way; with another `process`, its sums start from zero."""
@@ -132,12 +132,14 @@ class Run:
         self._move_clock(self.clock + length)
         began = self.job.seconds
         self.job.poll()
-        fits = int(length * _BLOCK_SECONDS / max(self.job.seconds - began, 1e-6))
+        # Each tile's call has a fixed cost, so with very many tiles a block may last longer.
+        allowed = _BLOCK_SECONDS * (max(self.count / 2**17, 1) if self.job.team.on_cpu else 1)
+        fits = int(length * allowed / max(self.job.seconds - began, 1e-6))
         if self._is_main and live is None:
             pace = (self.job.seconds - began) / (length * self.count)
             self.job.step_seconds = min(self.job.step_seconds or pace, pace)
         if length == self._block or fits < length:
-            self._block = min(max(fits, length // 4, 1), 16 * length)
+            self._block = min(max(fits, length // 4, 8), 16 * length)
 
     def _move_clock(self, clock: int) -> None:
         if clock // _FLUSH > self.clock // _FLUSH:

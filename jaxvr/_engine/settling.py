@@ -51,17 +51,19 @@ class Trail(dict[int, Mark]):
         for step in [step for step in self if 0 < step < clock]:
             del self[step]
 
-    def drift(self, first: int, middle: int, last: int) -> float:
+    def drift(self, first: int, middle: int, last: int, slack: float = 0.0) -> float:
         """The sharpest difference between two windows, in standard errors.
 
-        It is lowered by what the largest of that many scores would be by chance.
+        It is lowered by what the largest of that many scores would be by chance. The mean state
+        may differ by `slack`.
         """
         early, late = self._window(first, middle), self._window(middle, last)
         early_mean, early_residual = _ratios(early)
         late_mean, late_residual = _ratios(late)
         noise = 1e-11 * (np.abs(early) / (early[-1].mean() or 1.0)).mean(axis=1)[:-1]
         change = self[last].probes - self[middle].probes
-        gaps = np.concatenate([late_mean - early_mean, change.mean(axis=1)])
+        moved = np.maximum(np.abs(change.mean(axis=1)) - slack, 0)
+        gaps = np.concatenate([late_mean - early_mean, moved])
         scatter = np.vstack([late_residual - early_residual, change - change.mean(axis=1)[:, None]])
         floor = np.concatenate([noise, np.zeros(len(change))]) + 1e-300
         size = np.abs(scatter).max(axis=1) + floor

@@ -19,7 +19,9 @@ NO_ESTIMATOR = (
 )
 
 
-def causes_of_jumps(parts: Callable[[PyTree], tuple[Dynamics, Meter]], moving: PyTree, start: PyTree) -> list[Any]:
+def causes_of_jumps(
+    parts: Callable[[PyTree], tuple[Dynamics, Meter]], moving: PyTree, start: PyTree
+) -> list[Any]:
     """The parameters in which the next state or the reward of `parts(moving)` can jump."""
 
     def step(state: PyTree, moving: PyTree) -> Any:

@@ -20,7 +20,7 @@ class _Rebuilt(eqx.Module):
     leaf: int = eqx.field(static=True)
 
     def __call__(self, *inputs: Any) -> Any:
-        return jax.tree.leaves(tuple(self.build(self.theta)))[self.leaf](*inputs)
+        return jax.tree.leaves(built(self.build, self.theta))[self.leaf](*inputs)
 
 
 def as_parameters(theta: PyTree) -> PyTree:
@@ -40,7 +40,9 @@ def as_parameters(theta: PyTree) -> PyTree:
 
 
 def built(build: Callable, theta: PyTree) -> tuple[Model, Any]:
-    pair = build(theta)
+    # Arrays that do not depend on theta, such as jumps made with jax.numpy, must stay concrete.
+    with jax.ensure_compile_time_eval():
+        pair = build(theta)
     if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Model)):
         raise ModelError(f"build(theta) must return (model, reward), not a {type(pair).__name__}.")
     return pair[0], pair[1]

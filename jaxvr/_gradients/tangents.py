@@ -1,8 +1,8 @@
 """Dynamics that carry derivatives beside the state, and the estimate that they give.
 
-With `z` the sum of the recent steps' scores, `r' = (E[y' + z y] - r E[d' + z d]) / E d`. Scores from
-before a regeneration add nothing, so `z` restarts there. Without one it spans the last two to three
-windows, and the oldest window's part shows how much the truncation leaves out.
+With `z` the sum of the recent steps' scores, `r' = (E[y' + z y] - r E[d' + z d]) / E d`. Scores
+from before a regeneration add nothing, so `z` restarts there. Without one it spans the last two to
+three windows, and the oldest window's part shows how much the truncation leaves out.
 """
 
 import dataclasses
@@ -140,9 +140,18 @@ def differentiated(plan: Plan, tangents: Tangents, theta: np.ndarray) -> Plan:
         for i, reading in enumerate(readings):
             if reading.flat and reading.value and _may_be_inexact(original, parts[1][0], sample):
                 # As for the value: a few unseen excursions, which the score magnifies.
-                floor = level.stderr * plan.pilot.warmup / math.sqrt(sample.steps) / (abs(theta[i]) or 1)
+                floor = (
+                    level.stderr
+                    * plan.pilot.warmup
+                    / math.sqrt(sample.steps)
+                    / (abs(theta[i]) or 1)
+                )
                 widened = max(floor / reading.stderr, 1)
-                reading = dataclasses.replace(reading, stderr=widened * reading.stderr, half_width=widened * reading.half_width)
+                reading = dataclasses.replace(
+                    reading,
+                    stderr=widened * reading.stderr,
+                    half_width=widened * reading.half_width,
+                )
             # Relative precision cannot be had at zero, so there it refers to the other scales.
             near_zero = abs(reading.value) <= 4 * reading.stderr
             scale = max(largest, abs(level.value) / (abs(theta[i]) or 1)) if near_zero else None
@@ -189,7 +198,12 @@ def _component(
     size, freedom = spread_of(sample, residual, fitted)
     rounding = 1e-12 * (np.abs(top).sum() + abs(ratio) * np.abs(bottom).sum())
     stderr = float(max(size, rounding) / d.sum())
-    reading = Reading(float(slope), stderr, quantile(plan.job.confidence, freedom) * stderr, flat=bool(size <= rounding))
+    reading = Reading(
+        float(slope),
+        stderr,
+        quantile(plan.job.confidence, freedom) * stderr,
+        flat=bool(size <= rounding),
+    )
     if not reading.flat:
         reading = checks.examine_shape(reading, residual)
     if oldest:

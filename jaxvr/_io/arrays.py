@@ -79,7 +79,8 @@ def from_matrix_market(text: str) -> Any:
         size.isascii() and size.isdigit() and len(size) < 19 for size in sizes
     ):
         raise ModelError(
-            f"After the comments must come the numbers of rows{' and columns' if dense else ', columns and entries'}."
+            "After the comments must come the numbers of "
+            f"rows{' and columns' if dense else ', columns and entries'}."
         )
     (height, width), body = map(int, sizes[:2]), lines.after(1)
     count = (

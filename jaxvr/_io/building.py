@@ -26,7 +26,8 @@ def check_size(states: float, transitions: float) -> None:
         raise ModelError(f"The file claims {states:,.0f} states, and the limit is {MAX_STATES:,}.")
     if states > 2 * transitions + 1000:
         raise ModelError(
-            f"The file claims {states:,.0f} states, far more than its {transitions:,.0f} transitions can join."
+            f"The file claims {states:,.0f} states, far more than its {transitions:,.0f} "
+            "transitions can join."
         )
 
 
@@ -48,7 +49,8 @@ def chain_from(
     if not negative.any() and looks_stochastic(graph, values / 100).all():
         if kind is None:
             raise ModelError(
-                "Every row sums to 100. For percentages give kind='dtmc' (--kind dtmc), and for rates 'ctmc'."
+                "Every row sums to 100. For percentages give kind='dtmc' (--kind dtmc), and for "
+                "rates 'ctmc'."
             )
         values = values / 100
     return MarkovChain(

@@ -237,12 +237,13 @@ def _decimal_mark(grid: Grid) -> str:
     if "." in proofs and "," in proofs:
         (one, point), (other, comma) = proofs["."], proofs[","]
         raise ModelError(
-            f"Line {one} has the decimal point of {point!r}, but line {other} the comma of {comma!r}. Use one."
+            f"Line {one} has the decimal point of {point!r}, but line {other} the comma of "
+            f"{comma!r}. Use one."
         )
     if unsure and not {".", ","} & set(proofs):
         raise ModelError(
-            f"On line {unsure[0]}, {unsure[1]!r} could hold a decimal mark or a thousands separator. "
-            "Write numbers without separators, or add a decimal place."
+            f"On line {unsure[0]}, {unsure[1]!r} could hold a decimal mark or a thousands "
+            "separator. Write numbers without separators, or add a decimal place."
         )
     return "," if "," in proofs or (",?" in proofs and "." not in proofs) else "."
 
@@ -272,7 +273,8 @@ def from_workbook(data: bytes, sheet: str | None) -> dict[str, Grid]:
     grids = {title: _grid(rows) for title, rows in sheets.items() if rows}
     if not grids:
         raise ModelError(
-            f"There is no {f'sheet {sheet!r}' if sheet else 'sheet'} with data. The sheets are {books[0].sheetnames}."
+            f"There is no {f'sheet {sheet!r}' if sheet else 'sheet'} with data. The sheets are "
+            f"{books[0].sheetnames}."
         )
     for grid in grids.values():
         grid.decimal = _decimal_mark(grid)
@@ -289,7 +291,8 @@ def _sheet_rows(values: Any, formulas: Any) -> list[tuple[int, list[str]]]:
         for column, (value, formula) in enumerate(zip(row, written, strict=True), 1):
             if value is None and isinstance(formula, str) and formula.startswith("="):
                 raise ModelError(
-                    f"Row {line}, column {column} is a formula with no stored value. Open the workbook and save it."
+                    f"Row {line}, column {column} is a formula with no stored value. Open the "
+                    "workbook and save it."
                 )
         texts = [
             "" if v is None else f"date {v}" if isinstance(v, datetime.date) else _written(v)

@@ -45,9 +45,7 @@ class Checkpoint:
             name for name, code in self.identity.items() if header["identity"].get(name) != code
         ]
         before = arrays["behaviour"]
-        if before.shape != self.behaviour.shape or not np.allclose(
-            before, self.behaviour, rtol=1e-5, atol=0
-        ):
+        if before.shape != self.behaviour.shape or _differ(before, self.behaviour):
             different = different or ["model or reward"]
         if self.job.replications not in (None, header["replications"]):
             different.append("number of replications")
@@ -118,7 +116,12 @@ def _behaviour(plan: Plan) -> np.ndarray:
     quiet = Job(devices=plan.job.team.devices)
     run = Run(quiet, plan.pilot.process, 64, quiet.new_phase("behaviour"))
     run.advance_to(256)
-    return np.abs(run.sums()).sum(axis=1)
+    return run.sums()
+
+
+def _differ(one: np.ndarray, other: np.ndarray) -> bool:
+    """By more than another device's float32 logarithm could explain."""
+    return bool((np.abs(one - other) > 1e-5 * np.abs(one).max(axis=1, keepdims=True)).any())
 
 
 def _digest(arrays: dict[str, np.ndarray]) -> np.ndarray:

@@ -55,7 +55,8 @@ class Columns(NamedTuple):
         if len(found) != 1:
             problem = "several columns" if found else "no column"
             raise ModelError(
-                f"The table has {problem} {name!r}.{suggestion(name, [self.names[j] for j in candidates]) * (not found)}"
+                f"The table has {problem} "
+                f"{name!r}.{suggestion(name, [self.names[j] for j in candidates]) * (not found)}"
             )
         return found[0]
 
@@ -71,8 +72,8 @@ class Columns(NamedTuple):
             return Columns(Grid(joined, self.body.lines), self.names[:1], True)
         if not self.has_header:
             raise ModelError(
-                f"Line {self.body.lines[0]} could be two columns, or one number with a decimal comma. "
-                "Add a header line that names each column."
+                f"Line {self.body.lines[0]} could be two columns, or one number with a decimal "
+                "comma. Add a header line that names each column."
             )
         return self
 
@@ -113,7 +114,8 @@ def state_reward(grid: Grid, chain: FiniteChain, label: str | None) -> np.ndarra
     if sorted(places) != list(range(chain.n)):
         state = int(np.argmax(np.bincount(places, minlength=chain.n) != 1))
         raise ModelError(
-            f"State {chain.graph.name(state)} must be listed once, but is listed {places.count(state)} times."
+            f"State {chain.graph.name(state)} must be listed once, but is listed "
+            f"{places.count(state)} times."
         )
     reward[places] = values
     return reward

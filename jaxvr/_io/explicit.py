@@ -64,7 +64,8 @@ class Lines:
         if len(fields) != width:
             raise self.fail(
                 at,
-                f"should hold {'source, target and value' if width == 3 else 'a state and a value'}.",
+                "should hold "
+                f"{'source, target and value' if width == 3 else 'a state and a value'}.",
             )
         values = []
         for field in fields:
@@ -143,7 +144,8 @@ def read_transitions(text: str, kind: str | None) -> Transitions:
     if stated and stated not in ("dtmc", "ctmc"):
         what = "an interval model" if stated.startswith("i") else "nondeterministic"
         raise ModelError(
-            f"The model's type is {stated.upper()}, which is {what}. Only DTMCs and CTMCs are supported."
+            f"The model's type is {stated.upper()}, which is {what}. Only DTMCs and CTMCs are "
+            "supported."
         )
     if stated and kind and stated != kind:
         raise ModelError(f"The file says that it is a {stated.upper()}, not a {kind.upper()}.")
@@ -151,7 +153,8 @@ def read_transitions(text: str, kind: str | None) -> Transitions:
         if line.upper().startswith("STATES"):
             raise lines.fail(
                 at,
-                "is an MRMC header. Remove the STATES and TRANSITIONS lines, and begin with dtmc or ctmc.",
+                "is an MRMC header. Remove the STATES and TRANSITIONS lines, and begin with dtmc "
+                "or ctmc.",
             )
     n, rows, start = _storm(lines) if is_storm else _prism(lines)
     source, target = rows[:, :2].T.astype(np.int64)
@@ -178,7 +181,8 @@ def _prism(lines: Lines) -> tuple[int, np.ndarray, int | None]:
         raise lines.fail(
             0,
             "is neither PRISM's header of two counts nor Storm's type line, dtmc or ctmc. Three or "
-            "four numbers mark a nondeterministic model (MDP or POMDP), or a Storm file that lacks its type.",
+            "four numbers mark a nondeterministic model (MDP or POMDP), or a Storm file that "
+            "lacks its type.",
         )
     check_size(int(lines.texts[0].split()[0]), np.inf)
     initial = []
@@ -230,7 +234,8 @@ def _report_isolated(n: int, source: np.ndarray, target: np.ndarray, is_storm: b
     isolated = np.flatnonzero(np.bincount(np.r_[source, target], minlength=n) == 0)
     if is_storm and 0 in isolated:
         raise ModelError(
-            "State 0 has no transitions at all. The file seems 1-based, but states must count from 0."
+            "State 0 has no transitions at all. The file seems 1-based, but states must count "
+            "from 0."
         )
     if len(isolated) and n > 1:
         warnings.warn(
@@ -248,8 +253,8 @@ def _kind_of(edges: EdgeList) -> str:
     if fits.mean() > 0.75 and values.max() <= 1:
         row = int(np.argmin(fits))
         raise ModelError(
-            f"Most rows sum to 1, but row {row} sums to {graph.row_sums(values)[row]:.10g}. Correct it, "
-            "or if these are rates give kind='ctmc' (--kind ctmc)."
+            f"Most rows sum to 1, but row {row} sums to {graph.row_sums(values)[row]:.10g}. "
+            "Correct it, or if these are rates give kind='ctmc' (--kind ctmc)."
         )
     return "ctmc"
 

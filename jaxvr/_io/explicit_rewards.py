@@ -97,6 +97,7 @@ def read_combined(
         return structures[next(iter(structures)) if label is None else label]
     if label not in labels:
         raise ModelError(
-            f"Name a reward structure or a label (--label).{suggestion(label or '', [*structures, *labels])}"
+            "Name a reward structure or a label "
+            f"(--label).{suggestion(label or '', [*structures, *labels])}"
         )
     return [label_vector(labels, label, chain.n)]

@@ -1,5 +1,6 @@
 """Digests that tell one model, reward or method from another."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -55,14 +56,17 @@ def _parts(thing: Any, seen: set[int]) -> Iterator[str | bytes]:
 def _referred_to(function: types.FunctionType) -> list[Any]:
     if (function.__module__ or "").partition(".")[0] in ("jax", "numpy", "scipy", "equinox"):
         return [function.__name__]
-    codes, found = [function.__code__], [function.__defaults__, function.__kwdefaults__]
+    codes = [function.__code__]
+    found: list[Any] = [function.__defaults__, function.__kwdefaults__]
     constants, names = set[float](), set[str]()
     for code in codes:
         codes += [c for c in code.co_consts if isinstance(c, types.CodeType)]
         flat = [x for c in code.co_consts for x in (c if isinstance(c, tuple) else [c])]
         constants |= {float(c) for c in flat if isinstance(c, int | float)}
         names |= set(code.co_names)
-    found += [cell.cell_contents for cell in function.__closure__ or ()]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # a variable that has no value yet
+            found.append(cell.cell_contents)
     # A global list is more often a log that grows than a parameter; behaviour covers the rest.
     outside = [function.__globals__.get(name) for name in sorted(names)]
     return [sorted(constants), *(x for x in found + outside if x is not None and not _is_log(x))]

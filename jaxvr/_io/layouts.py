@@ -42,8 +42,8 @@ def layouts(grid: Grid) -> list[Layout]:
         complaints[0]
         if complaints
         else ModelError(
-            f"The table has {height} rows and {width} columns, so it is neither a square matrix, with or "
-            "without state names, nor an edge list with the columns from, to and value."
+            f"The table has {height} rows and {width} columns, so it is neither a square matrix, "
+            "with or without state names, nor an edge list with the columns from, to and value."
         )
     )
 

@@ -146,7 +146,9 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
         steps = np.maximum(steps, needed[name] * shares)
         # High powers have long tails, and an interval is not trusted until those have averaged out.
         skew = (np.abs(residuals / (lengths[:, None] + 1e-300)) ** 3).sum(axis=1) * (shares > 1e-12)
-        until_normal = np.maximum(until_normal, len(d) * plan.pilot.window_length() * (skew / _TOLERABLE_SKEW) ** 2)
+        until_normal = np.maximum(
+            until_normal, len(d) * plan.pilot.window_length() * (skew / _TOLERABLE_SKEW) ** 2
+        )
     variance = steps / steps[0] if steps[0] else steps
     if plan.job.length is None:
         steps = np.maximum(steps, until_normal)

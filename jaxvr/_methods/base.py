@@ -127,6 +127,9 @@ class Together(Method):
         return all(part.pure for part in self.parts)
 
     def attached(self, plan: Plan) -> Plan:
+        # Parts that name a return state go first, so that the others adopt it.
+        for part in sorted(self.parts, key=lambda p: getattr(p, "return_state", None) is None):
+            plan = part.arrange(plan)
         for part in self.parts:
             plan = part.attached(plan)
         return plan

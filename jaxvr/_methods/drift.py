@@ -14,11 +14,10 @@ from jaxtyping import PyTree
 
 from jaxvr._methods.features import Combination, FeatureMap, Monomials, monomials
 from jaxvr._models.base import Meter, Model, Move, gather, is_traced
+from jaxvr._models.event import Jumps
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.walk import Table
 from jaxvr._random import settle
-
-Jumps = tuple[tuple[int, ...], ...]
 
 
 class TableDrift(Table):

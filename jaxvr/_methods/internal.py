@@ -60,7 +60,8 @@ class InternalControl(CycleControl):
     def arrange(self, plan: Plan) -> Plan:
         chain = self.require(plan, FiniteChain, "a finite chain", "QueueControl or PoissonControl")
         whole("steps times the number of states", self.steps * chain.n, 0, _MOST_ENTRIES)
-        return plan.returning_to(self.return_state)
+        named = self.return_state
+        return plan.returning_to(plan.start_if_frequent() if named is None else named)
 
     def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
         chain, home = plan.model, int(plan.home)

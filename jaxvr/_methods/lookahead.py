@@ -40,7 +40,11 @@ class MultipleEstimates(Control):
             model = self.require(
                 plan, EventModel, "a finite chain or an EventModel", "NoiseControl"
             )
-            return [EventDrift(_Lookahead.of(model, channel, self.k, -channel.centre), model.jumps)]
+            return [
+                EventDrift(
+                    _Lookahead.of(model, channel, self.k, -channel.centre), model.known_jumps()
+                )
+            ]
         chain = plan.model
         whole("k times the number of states", self.k * chain.n, 0, _MOST_ENTRIES)
         # Not centred: P^j d is not d, so the paper's columns depend on the reward's origin.
@@ -81,7 +85,9 @@ class Smoothing(Control):
         if self.k == 0:
             return channel
         sums = _Lookahead.of(model, channel, self.k, plan.pilot.mean(channel.raw))
-        return channel.adding(EventDrift(Combination(sums, np.eye(self.k)[-1]), model.jumps))
+        return channel.adding(
+            EventDrift(Combination(sums, np.eye(self.k)[-1]), model.known_jumps())
+        )
 
     def _iterate(self, chain: FiniteChain, channel: Channel) -> Any:
         y, d = chain.expected(channel.raw).values, chain.durations
@@ -107,8 +113,9 @@ class _Lookahead(FeatureMap):
     def of(cls, model: EventModel, channel: Channel, depth: int, level: Any) -> "_Lookahead":
         if len(model.jumps) ** depth > _MOST_PATHS:
             raise ModelError(
-                f"Looking {depth} steps ahead means {len(model.jumps)}^{depth} paths from every state, "
-                f"and the limit is {_MOST_PATHS}. Lower k, or use PoissonControl(Polynomial(2))."
+                f"Looking {depth} steps ahead means {len(model.jumps)}^{depth} paths from every "
+                f"state, and the limit is {_MOST_PATHS}. Lower k, or use "
+                "PoissonControl(Polynomial(2))."
             )
         assert isinstance(channel.raw, StateReward)
         return cls(

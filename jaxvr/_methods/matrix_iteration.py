@@ -26,7 +26,8 @@ class MatrixIteration(Control):
     `Tv_j - v_j`, plus `v_j` at the return state, which is `Pg - g` for `g = v_j` set to zero there.
 
     `scheme` is "gauss-seidel", "jacobi" or "sor" (with `omega`). `initial` is a starting vector,
-    or "pilot" to estimate one from a few cycles. With no `return_state` a frequent one is used.
+    or "pilot" to estimate one from a few cycles. `return_state` defaults to the start if that is
+    frequent, and otherwise to a state that is.
     """
 
     k: int
@@ -56,7 +57,8 @@ class MatrixIteration(Control):
 
     def arrange(self, plan: Plan) -> Plan:
         self.require(plan, FiniteChain, "a finite chain", "PoissonControl or NoiseControl").matrix()
-        return plan.returning_to(self.return_state)
+        named = self.return_state
+        return plan.returning_to(plan.start_if_frequent() if named is None else named)
 
     def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
         chain, home = plan.model, int(plan.home)

@@ -110,7 +110,10 @@ class Neural(eqx.Module):
 
         memory, states = optax.scale_by_adam().init(network), plan.pilot.states()
         groups = [
-            jnp.asarray(group) for group in np.split(states[:, : -(states.shape[1] % _LANES) or None], states.shape[1] // _LANES, axis=1)
+            jnp.asarray(group)
+            for group in np.split(
+                states[:, : -(states.shape[1] % _LANES) or None], states.shape[1] // _LANES, axis=1
+            )
         ]
         for done in range(0, self.steps, _STEPS_PER_CALL):
             numbers = np.arange(done, done + _STEPS_PER_CALL, dtype=np.uint32)

@@ -52,7 +52,7 @@ class PoissonControl(Control):
         return [
             _drift(features, model)
             if plan.steady
-            else Inner(EventDrift(features, model.jumps, True))
+            else Inner(EventDrift(features, model.known_jumps(), True))
         ]
 
     def _on_chain(self, plan: Plan, chain: FiniteChain) -> Meter:
@@ -74,5 +74,5 @@ class PoissonControl(Control):
 def _drift(features: FeatureMap, model: EventModel) -> Meter:
     if isinstance(features, Monomials):
         lower = Monomials(features.mean, features.scale, features.degree - 1)
-        return PolynomialDrift(lower, model.jumps)
-    return EventDrift(features, model.jumps)
+        return PolynomialDrift(lower, model.known_jumps())
+    return EventDrift(features, model.known_jumps())

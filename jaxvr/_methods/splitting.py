@@ -162,7 +162,8 @@ def _starvation(main_steps: np.ndarray) -> tuple[Doubt, ...]:
     if (main_steps == 0).mean() <= 0.5:
         return ()
     message = (
-        "Copies took all the work of most replications, so their main paths stood still. The factors "
-        "are too large or the importance function is poor: change them, or leave the factors to jaxvr."
+        "Copies took all the work of most replications, so their main paths stood still. The "
+        "factors are too large or the importance function is poor: change them, or leave the "
+        "factors to jaxvr."
     )
     return (Doubt(message),)

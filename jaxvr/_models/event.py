@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
-from jaxvr._models.base import Dynamics, Move, gather, show_state
+from jaxvr._models.base import Dynamics, Move, gather, is_traced, show_state
 from jaxvr._models.edges import numbers
 from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
 from jaxvr._models.holding import exponential_holding
@@ -22,6 +22,8 @@ from jaxvr._random import Stream, settle
 # States are checked at least every 2^14 steps, so these keep them inside an int32.
 _LARGEST_COUNT = 2**30
 _LARGEST_JUMP = 2**15
+
+Jumps = tuple[tuple[int, ...], ...]
 
 
 class Event(NamedTuple):
@@ -37,7 +39,8 @@ class EventWalk(Dynamics):
     rates: Callable
     args: PyTree
     start: np.ndarray
-    jumps: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    jumps: Jumps = eqx.field(static=True)
+    traced_jumps: Array | None = None
 
     def initial(self) -> PyTree:
         return self.start
@@ -76,6 +79,8 @@ class EventWalk(Dynamics):
         return sum(((level > edge).astype(jnp.int32) for edge in running[:-1]), none)
 
     def _jump(self, index: Array) -> Array:
+        if self.traced_jumps is not None:
+            return gather(jnp.pad(self.traced_jumps, ((0, 1), (0, 0))).T, index)
         table = np.array([*self.jumps, (0,) * len(self.start)], np.int32).T
         sizes = np.unique(table[table != 0])
         if table.shape[1] > 31 or len(sizes) > 4:
@@ -104,8 +109,8 @@ class EventWalk(Dynamics):
         bad = ~(np.isfinite(rates) & (rates >= 0))
         if bad.any():
             return (
-                f"Event {bad.argmax()} has rate {rates[bad.argmax()]} in state {show_state(state)}. "
-                "Rates must be finite and not negative."
+                f"Event {bad.argmax()} has rate {rates[bad.argmax()]} in state "
+                f"{show_state(state)}. Rates must be finite and not negative."
             )
         if not rates.any():
             return (
@@ -145,28 +150,40 @@ class EventModel(FunctionModel):
 
     rates: Callable
     start: np.ndarray
-    jumps: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    jumps: Jumps = eqx.field(static=True)
+    traced_jumps: Array | None  # made by jax.numpy under jit; `jumps` then gives only their shape
 
     def __init__(self, jumps: Any, rates: Callable, start: Any, args: PyTree = None) -> None:
         table = _integers("jumps", jumps, _LARGEST_JUMP)
         if table.ndim != 2 or not table.size:
             raise ModelError(
-                f"jumps must be (events, dimensions), such as [[1], [-1]], not of shape {table.shape}."
+                "jumps must be (events, dimensions), such as [[1], [-1]], not of shape "
+                f"{table.shape}."
             )
-        self.jumps = tuple(map(tuple, table.tolist()))
+        self.traced_jumps = table if is_traced(table) else None
+        known = np.zeros(table.shape, int) if is_traced(table) else table
+        self.jumps = tuple(map(tuple, known.tolist()))
         self.rates, self.args = need_function("rates", rates, "rates(x, args)"), as_arrays(args)
         self.start = self.as_state(start)
 
     def as_state(self, state: Any) -> np.ndarray:
-        vector = np.atleast_1d(_integers("A state", state, _LARGEST_COUNT))
+        vector = _integers("A state", state, _LARGEST_COUNT)
+        vector = vector if vector.ndim else vector[None]
         if vector.shape != (len(self.jumps[0]),):
             raise ModelError(
-                f"A state has {len(self.jumps[0])} entries, as each jump does, not shape {vector.shape}."
+                f"A state has {len(self.jumps[0])} entries, as each jump does, not shape "
+                f"{vector.shape}."
             )
         return vector
 
     def dynamics(self) -> EventWalk:
-        return EventWalk(self.rates, self.args, self.start, self.jumps)
+        return EventWalk(self.rates, self.args, self.start, self.jumps, self.traced_jumps)
+
+    def known_jumps(self) -> Jumps:
+        """The jumps, for a control that is built from them."""
+        if self.traced_jumps is not None:
+            raise ModelError("Under jit, a control needs jumps as a list or a NumPy array.")
+        return self.jumps
 
     def holding_times(self) -> Callable[[Move], Array]:
         return exponential_holding
@@ -175,11 +192,10 @@ class EventModel(FunctionModel):
 def _integers(what: str, data: Any, largest: int) -> Any:
     values = numbers(what, data)
     if not isinstance(values, np.ndarray):
-        if what == "jumps":
-            raise ModelError("jumps cannot be traced. Under jit, make it a list or a NumPy array.")
         return values.astype(jnp.int32)
     if not ((np.abs(values) <= largest) & (values == np.round(values))).all():
         raise ModelError(
-            f"{what} must hold whole numbers of size at most {largest:,}, or the counters could overflow."
+            f"{what} must hold whole numbers of size at most {largest:,}, or the counters could "
+            "overflow."
         )
     return values.astype(np.int32)

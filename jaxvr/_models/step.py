@@ -63,8 +63,8 @@ class Stepper(Dynamics):
         found, wanted = (jax.tree.map(lambda a: a.shape[:-1], tree) for tree in (after, state))
         if found != wanted:
             raise ModelError(
-                f"step must return a state shaped like start, which is {wanted}, but it gave {found}. "
-                "Return the whole next state, and nothing else."
+                f"step must return a state shaped like start, which is {wanted}, but it gave "
+                f"{found}. Return the whole next state, and nothing else."
             )
         return after, draws
 
@@ -90,8 +90,8 @@ class Stepper(Dynamics):
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
             return super().explain_fault(state)
         return (
-            f"The state has become {show_state(state)}, which is not finite. The model is unstable, "
-            "or its step divides by zero or leaves a function's domain."
+            f"The state has become {show_state(state)}, which is not finite. The model is "
+            "unstable, or its step divides by zero or leaves a function's domain."
         )
 
     def check(self, state: PyTree) -> None:
@@ -143,9 +143,14 @@ class StepModel(FunctionModel):
         """The state takes the types that the step gives it: start=0 may go on as a float."""
         start = self.start
         while True:
-            after = eqx.filter_eval_shape(_first_step, Stepper(self.step, self.args, start, self.noise))
+            after = eqx.filter_eval_shape(
+                _first_step, Stepper(self.step, self.args, start, self.noise)
+            )
             before, start = start, jax.tree.map(_promoted, start, after)
-            if all(a.dtype == b.dtype for a, b in zip(*map(jax.tree.leaves, (before, start)), strict=True)):
+            if all(
+                a.dtype == b.dtype
+                for a, b in zip(*map(jax.tree.leaves, (before, start)), strict=True)
+            ):
                 return Stepper(self.step, self.args, start, self.noise)
 
     def as_state(self, state: Any) -> PyTree:

@@ -122,7 +122,9 @@ class _Interleaved(Meter):
 
 def interleaved(meters: tuple[Meter, ...]) -> tuple[Meter, ...]:
     """The same meters, with their tables in one array, so that a state's values share a cache line."""
-    tables = {i: m.values.ravel() for i, m in enumerate(meters) if isinstance(m, Table) and m.size == 1}
+    tables = {
+        i: m.values.ravel() for i, m in enumerate(meters) if isinstance(m, Table) and m.size == 1
+    }
     if len(tables) < 2 or sum(map(len, tables.values())) >= 2**31:
         return meters
     values = np.column_stack(list(tables.values())).ravel()

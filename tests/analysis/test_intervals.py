@@ -21,7 +21,9 @@ def flagged(message, *problem, **options):
 
 
 def birth_death(arrival, room=10**9):
-    return vr.EventModel([[1], [-1]], birth_death_rates, [0], {"arrival": arrival, "room": room}), first
+    return vr.EventModel(
+        [[1], [-1]], birth_death_rates, [0], {"arrival": arrival, "room": room}
+    ), first
 
 
 @pytest.mark.parametrize(
@@ -36,26 +38,59 @@ def birth_death(arrival, room=10**9):
 def test_intervals_cover(options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", vr.EstimateWarning)
-        found = [vr.estimate(*QUEUE, seed=seed, replications=512, **CRUDE | options) for seed in range(150)]
+        found = [
+            vr.estimate(*QUEUE, seed=seed, replications=512, **CRUDE | options)
+            for seed in range(150)
+        ]
     scores = np.array([(result.value - queue_length(0.9)) / result.stderr for result in found])
     assert abs(scores.mean()) < 4 / np.sqrt(150) and abs(scores.std() - 1) < 4 / np.sqrt(300)
-    covered = sum(low <= queue_length(0.9) <= high for low, high in (result.interval for result in found))
+    covered = sum(
+        low <= queue_length(0.9) <= high for low, high in (result.interval for result in found)
+    )
     assert covered >= stats.binom.ppf(1e-4, 150, 0.95)
 
 
 @pytest.mark.parametrize("analysis", [vr.Regenerative(), vr.Replications()])
 def test_many_short_replications_are_not_biased(analysis):
-    assert_near(vr.estimate(*vr.zoo.waiting_time(0.9), analysis=analysis, stop=vr.Steps(1000), replications=8192, **CRUDE), 9)
+    assert_near(
+        vr.estimate(
+            *vr.zoo.waiting_time(0.9),
+            analysis=analysis,
+            stop=vr.Steps(1000),
+            replications=8192,
+            **CRUDE,
+        ),
+        9,
+    )
 
 
-@pytest.mark.parametrize("analysis", [vr.BatchMeans(), vr.BatchMeans(20), vr.BatchMeans(20, True), vr.BatchMeans(60, lugsail=True), vr.Regenerative()])
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        vr.BatchMeans(),
+        vr.BatchMeans(20),
+        vr.BatchMeans(20, True),
+        vr.BatchMeans(60, lugsail=True),
+        vr.Regenerative(),
+    ],
+)
 def test_one_long_run_finds_the_asymptotic_variance(analysis):
-    result = vr.estimate(*vr.zoo.random_walk(), analysis=analysis, stop=vr.Steps(100_000), replications=1, **CRUDE)
+    result = vr.estimate(
+        *vr.zoo.random_walk(), analysis=analysis, stop=vr.Steps(100_000), replications=1, **CRUDE
+    )
     assert_near(result, 2)
     assert abs(np.log(result.stderr / np.sqrt(148 / 8 / 100_000))) < 4 / np.sqrt(2 * 19)
 
 
-@pytest.mark.parametrize("stop", [vr.Precision(absolute=0.02), vr.Precision(0.004, 1e-9), vr.TwoStage(absolute=0.019), vr.ChowRobbins(0.02)])
+@pytest.mark.parametrize(
+    "stop",
+    [
+        vr.Precision(absolute=0.02),
+        vr.Precision(0.004, 1e-9),
+        vr.TwoStage(absolute=0.019),
+        vr.ChowRobbins(0.02),
+    ],
+)
 def test_sequential_stops_reach_their_precision_and_little_more(stop):
     result = vr.estimate(*QUEUE, stop=stop, **CRUDE)
     assert_near(result, queue_length(0.9))
@@ -69,25 +104,42 @@ def test_every_reward_meets_the_precision():
 
 
 def test_cycles_are_counted_exactly():
-    result = vr.estimate(vr.zoo.random_walk().model, [1, 0, 0, 0, 0], analysis=vr.Regenerative(0), stop=vr.Cycles(1001), replications=3, **CRUDE)
+    result = vr.estimate(
+        vr.zoo.random_walk().model,
+        [1, 0, 0, 0, 0],
+        analysis=vr.Regenerative(0),
+        stop=vr.Cycles(1001),
+        replications=3,
+        **CRUDE,
+    )
     assert result.totals[:, 0].tolist() == [1001] * 3 and result.totals[:, 1].sum() == result.steps
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e200, 0), (1, 1e12)])
 def test_errors_survive_any_scale_or_offset(scale, offset):
     options = {"stop": vr.Steps(300), "method": vr.Smoothing(1)}
-    plain, moved = (vr.estimate(QUEUE.model, f, **options) for f in (QUEUE.reward, scale * QUEUE.reward + offset))
+    plain, moved = (
+        vr.estimate(QUEUE.model, f, **options)
+        for f in (QUEUE.reward, scale * QUEUE.reward + offset)
+    )
     assert moved.ok and moved.stderr / scale == pytest.approx(plain.stderr, rel=1e-6)
 
 
 @pytest.mark.parametrize("analysis", [vr.Regenerative(), vr.Replications()])
 def test_periodic_chains_with_a_transient_start(analysis):
     P = [[0, 1, 0, 0, 0], [0, 0, 0.5, 0.5, 0], [0, 0, 0, 0, 1], [0, 0, 0, 0, 1], [0, 1, 0, 0, 0]]
-    assert_near(vr.estimate(vr.MarkovChain(P), [99, 1, 2, 4, 11], analysis=analysis, stop=vr.Steps(100), **CRUDE), 5)
+    assert_near(
+        vr.estimate(
+            vr.MarkovChain(P), [99, 1, 2, 4, 11], analysis=analysis, stop=vr.Steps(100), **CRUDE
+        ),
+        5,
+    )
 
 
 def test_a_useless_start_is_not_the_return_state():
-    result = vr.estimate(*birth_death(3.0, 60), analysis=vr.Regenerative(), stop=vr.Steps(300), **CRUDE)
+    result = vr.estimate(
+        *birth_death(3.0, 60), analysis=vr.Regenerative(), stop=vr.Steps(300), **CRUDE
+    )
     assert_near(result, queue_length(3.0, 60))
     assert result.choices["return_state"][0] >= 58
 
@@ -97,7 +149,13 @@ def test_a_cycle_that_never_ends_is_cut_and_flagged():
 
 
 def test_no_event_seen_is_not_zero():
-    flagged("did not vary", birth_death(0.3)[0], lambda x, args: x[0] > 40, method=vr.Auto(), stop=vr.Steps(300))
+    flagged(
+        "did not vary",
+        birth_death(0.3)[0],
+        lambda x, args: x[0] > 40,
+        method=vr.Auto(),
+        stop=vr.Steps(300),
+    )
     flagged("too few events", vr.zoo.mm1(0.3, 40).model, np.arange(41) == 40, stop=vr.Steps(300))
 
 
@@ -115,7 +173,13 @@ def test_a_control_is_called_exact_only_where_it_is():
 
 
 def test_a_control_cannot_hide_overload():
-    result = flagged("overloaded", *birth_death(1.01), method=vr.PoissonControl(vr.Polynomial(2)), stop=vr.Steps(1000), replications=256)
+    result = flagged(
+        "overloaded",
+        *birth_death(1.01),
+        method=vr.PoissonControl(vr.Polynomial(2)),
+        stop=vr.Steps(1000),
+        replications=256,
+    )
     assert result.value == pytest.approx(-101)
 
 
@@ -124,7 +188,13 @@ def test_overload_ends_a_precision_run_early():
 
 
 def test_a_short_warmup_is_flagged():
-    flagged("after the warm-up", *vr.zoo.waiting_time(0.9), analysis=vr.Replications(10), stop=vr.Steps(1000), replications=8192)
+    flagged(
+        "after the warm-up",
+        *vr.zoo.waiting_time(0.9),
+        analysis=vr.Replications(10),
+        stop=vr.Steps(1000),
+        replications=8192,
+    )
 
 
 def test_heavy_tails_are_flagged():
@@ -141,9 +211,17 @@ def test_finite_horizons_on_a_chain():
     Q = np.diag([0.9] * 14, 1) + np.diag([1.0] * 14, -1)
     Q -= np.diag(Q.sum(axis=1))
     flow = linalg.expm(3 * np.block([[Q, QUEUE.reward[:, None]], [np.zeros(16)]]))[0]
-    for statistic, truth in (("final", flow[:15] @ QUEUE.reward), ("sum", flow[15]), ("average", flow[15] / 3)):
-        assert_near(vr.estimate(*QUEUE, analysis=vr.FiniteHorizon(time=3, statistic=statistic)), truth)
-    controlled = vr.estimate(*QUEUE, analysis=vr.FiniteHorizon(time=3), method=vr.PoissonControl(QUEUE.reward))
+    for statistic, truth in (
+        ("final", flow[:15] @ QUEUE.reward),
+        ("sum", flow[15]),
+        ("average", flow[15] / 3),
+    ):
+        assert_near(
+            vr.estimate(*QUEUE, analysis=vr.FiniteHorizon(time=3, statistic=statistic)), truth
+        )
+    controlled = vr.estimate(
+        *QUEUE, analysis=vr.FiniteHorizon(time=3), method=vr.PoissonControl(QUEUE.reward)
+    )
     assert_near(controlled, flow[15])
     assert controlled.variance_reduction > 1.2
 
@@ -152,15 +230,25 @@ def test_ruin_and_its_time():
     P = np.diag([0.4] * 6, 1) + np.diag([0.6] * 6, -1)
     P[[0, 6]] = np.eye(7)[[0, 6]]
     chain, wins = vr.MarkovChain(P, start=3), (1 - 1.5**3) / (1 - 1.5**6)
-    assert_near(vr.estimate(chain, np.eye(7)[6], analysis=vr.FiniteHorizon(until=[0, 6], statistic="final")), wins)
-    assert_near(vr.estimate(chain, np.ones(7), analysis=vr.FiniteHorizon(until=[0, 6])), (3 - 6 * wins) / 0.2)
+    assert_near(
+        vr.estimate(
+            chain, np.eye(7)[6], analysis=vr.FiniteHorizon(until=[0, 6], statistic="final")
+        ),
+        wins,
+    )
+    assert_near(
+        vr.estimate(chain, np.ones(7), analysis=vr.FiniteHorizon(until=[0, 6])),
+        (3 - 6 * wins) / 0.2,
+    )
     two_steps = vr.estimate(chain, np.arange(7), analysis=vr.FiniteHorizon(steps=2))
     assert_near(two_steps, 3 + 2.8)
 
 
 def test_a_horizon_on_a_model_that_dies_out():
     deaths = vr.EventModel([[-1]], lambda x, args: jnp.array([1.0 * x[0]]), [3])
-    assert_near(vr.estimate(deaths, first, analysis=vr.FiniteHorizon(time=1.0, statistic="final")), 3 / np.e)
+    assert_near(
+        vr.estimate(deaths, first, analysis=vr.FiniteHorizon(time=1.0, statistic="final")), 3 / np.e
+    )
     extinction = vr.FiniteHorizon(until=lambda x, args: x[0] == 0, time=1e9)
     assert_near(vr.estimate(deaths, lambda x, args: 1, analysis=extinction), 1 + 1 / 2 + 1 / 3)
 
@@ -173,7 +261,10 @@ def test_a_horizon_on_a_model_that_dies_out():
         ({"method": vr.NoiseControl()}, "PoissonControl"),
         ({"method": [vr.Splitting(), vr.Smoothing(1)]}, "cannot be combined"),
         ({"method": vr.Crude}, r"Crude\(\)"),
-        ({"method": vr.InternalControl(1, 0, 2), "analysis": vr.Regenerative(3)}, "one return state"),
+        (
+            {"method": vr.InternalControl(1, 0, 2), "analysis": vr.Regenerative(3)},
+            "one return state",
+        ),
         ({"seed": -1}, "seed"),
         ({"replications": 10**12}, "replications"),
         ({"confidence": 95}, "0.95"),
@@ -182,3 +273,9 @@ def test_a_horizon_on_a_model_that_dies_out():
 def test_a_pair_that_cannot_work_names_one_that_can(options, message):
     with pytest.raises(vr.ModelError, match=message):
         vr.estimate(*QUEUE, **CRUDE | options)
+
+
+def test_a_given_warmup_is_judged_by_its_bias_and_not_by_the_period():
+    flagged("after the warm-up", *QUEUE, analysis=vr.Replications(0), stop=vr.Steps(5000))
+    options = {"analysis": vr.Replications(500), "stop": vr.Steps(1002), "replications": 8192}
+    assert_near(vr.estimate(*birth_death(0.2), **CRUDE | options), 0.25)

@@ -13,7 +13,9 @@ DIGITS = np.array([pow(16807, i, 2**31 - 1) % 10 for i in range(1, 1001)], float
 
 def autoregressive(coefficient, shape, start=0.0, seed=0):
     noise = np.random.default_rng(seed).normal(size=shape)
-    return signal.lfilter([1], [1, -coefficient], noise, zi=np.full((*noise.shape[:-1], 1), start))[0]
+    return signal.lfilter([1], [1, -coefficient], noise, zi=np.full((*noise.shape[:-1], 1), start))[
+        0
+    ]
 
 
 def test_independently_computed_vectors():
@@ -24,11 +26,15 @@ def test_independently_computed_vectors():
     assert stats.batch_means(DIGITS, 20).half_width == pytest.approx(0.22534375053975628)
     assert stats.welch(DIGITS, 2)[:6] == pytest.approx([7, 19 / 3, 5.4, 4.4, 3.4, 4.4])
     cycles = stats.regenerative(DIGITS, 0)
-    assert (cycles.choices["cycles"], cycles.value, 1.959964 * cycles.stderr) == pytest.approx((121, 4.435175879, 0.2121170047))
+    assert (cycles.choices["cycles"], cycles.value, 1.959964 * cycles.stderr) == pytest.approx(
+        (121, 4.435175879, 0.2121170047)
+    )
 
 
 def test_intervals_match_scipy():
-    assert stats.mean_interval(DIGITS[:9]) == pytest.approx(reference.ttest_1samp(DIGITS[:9], 0).confidence_interval())
+    assert stats.mean_interval(DIGITS[:9]) == pytest.approx(
+        reference.ttest_1samp(DIGITS[:9], 0).confidence_interval()
+    )
     for successes in (0, 7, 20):
         for method in ("wilson", "exact"):
             theirs = reference.binomtest(successes, 20).proportion_ci(0.9, method)
@@ -43,7 +49,10 @@ def test_daley():
 @pytest.mark.parametrize("coefficient", [-0.7, 0.0, 0.9])
 def test_variance_of_an_autoregression(coefficient):
     runs, truth = autoregressive(coefficient, (20, 50_000)), 1 / (1 - coefficient) ** 2
-    for estimate in (stats.asymptotic_variance, lambda run: stats.batch_means(run, overlap=True).stderr ** 2 * len(run)):
+    for estimate in (
+        stats.asymptotic_variance,
+        lambda run: stats.batch_means(run, overlap=True).stderr ** 2 * len(run),
+    ):
         found = np.array([estimate(run) for run in runs])
         assert abs(found.mean() - truth) < 4 * found.std() / np.sqrt(20) + 0.05 * truth
     assert stats.autocorrelation(runs, 2) == pytest.approx(coefficient ** np.arange(3), abs=0.005)
@@ -61,14 +70,25 @@ def test_a_frame_holds_a_run_in_each_column():
     assert vr.analyse(pd.DataFrame(runs.T)).interval == vr.analyse(runs).interval
 
 
-@pytest.mark.parametrize(("series", "message"), [([5.0] * 99, "constant"), ([1, 2, 4], "too few"), (np.arange(1000), "drifting")])
+@pytest.mark.parametrize(
+    ("series", "message"),
+    [([5.0] * 99, "constant"), ([1, 2, 4], "too few"), (np.arange(1000), "drifting")],
+)
 def test_doubtful_series_are_flagged(series, message):
     with pytest.warns(vr.EstimateWarning) as caught:
         assert not vr.analyse(series).ok
     assert any(message in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize(("series", "message"), [([1.0], "At least 2"), ([], "At least 2"), ([1, np.nan, 2], "Observation 1"), ([[1, 2], [3]], "one length")])
+@pytest.mark.parametrize(
+    ("series", "message"),
+    [
+        ([1.0], "At least 2"),
+        ([], "At least 2"),
+        ([1, np.nan, 2], "Observation 1"),
+        ([[1, 2], [3]], "one length"),
+    ],
+)
 def test_unusable_series_are_refused(series, message):
     with pytest.raises(vr.ModelError, match=message):
         vr.analyse(series)
@@ -77,15 +97,24 @@ def test_unusable_series_are_refused(series, message):
 @pytest.mark.statistical
 def test_perfect_samples_from_finite_chains():
     P = random_matrix(3, 5)
-    cases = [(vr.MarkovChain(P), dense_law(P)), (vr.MarkovChain(np.roll(np.eye(5), 1, axis=1)), np.full(5, 0.2)), (vr.zoo.mm1(0.5, 4).model, 2.0 ** np.arange(4, -1, -1) / 31)]
+    cases = [
+        (vr.MarkovChain(P), dense_law(P)),
+        (vr.MarkovChain(np.roll(np.eye(5), 1, axis=1)), np.full(5, 0.2)),
+        (vr.zoo.mm1(0.5, 4).model, 2.0 ** np.arange(4, -1, -1) / 31),
+    ]
     for chain, law in cases:
-        assert reference.chisquare(np.bincount(vr.perfect_sample(chain, 4000)), 4000 * law).pvalue > 1e-4
+        assert (
+            reference.chisquare(np.bincount(vr.perfect_sample(chain, 4000)), 4000 * law).pvalue
+            > 1e-4
+        )
 
 
 @pytest.mark.statistical
 def test_perfect_samples_from_a_monotone_model():
     def model():
-        return vr.StepModel(lambda x, up, args: (x + 2 * up - 1).clip(0, 14), 0, distributions.Bernoulli(0.9 / 1.9))
+        return vr.StepModel(
+            lambda x, up, args: (x + 2 * up - 1).clip(0, 14), 0, distributions.Bernoulli(0.9 / 1.9)
+        )
 
     draws = vr.perfect_sample(model(), 4000, least=0, greatest=14)
     assert abs(draws.mean() - queue_length(0.9)) < 4 * draws.std() / np.sqrt(4000)

@@ -32,19 +32,27 @@ def jaxvr(tmp_path, monkeypatch, capfd):
     def run(command, status=0):
         assert cli.main(command.split()) == status, capfd.readouterr()
         out, errors = capfd.readouterr()
-        return json.loads(out)["estimates"] if "--json" in command else errors if status == 2 else out
+        return (
+            json.loads(out)["estimates"] if "--json" in command else errors if status == 2 else out
+        )
 
     return run
 
 
 def test_json_is_all_that_is_printed(jaxvr):
-    found = jaxvr("estimate model.py:queue,load=0.7 --method smoothing:3 --steps 500 --json")["reward"]
+    found = jaxvr("estimate model.py:queue,load=0.7 --method smoothing:3 --steps 500 --json")[
+        "reward"
+    ]
     assert found["ok"] and abs(found["value"] - queue_length(0.7)) < 4 * found["stderr"]
-    assert jaxvr("exact chain.csv --reward costs.csv --label =1+1 --json")["=1+1"]["value"] == pytest.approx(2)
+    assert jaxvr("exact chain.csv --reward costs.csv --label =1+1 --json")["=1+1"][
+        "value"
+    ] == pytest.approx(2)
 
 
 def test_a_doubtful_estimate_has_status_3(jaxvr):
-    assert "NOT OK" in jaxvr("estimate zoo:bayes,states=90,threshold=80 --method crude --steps 100", 3)
+    assert "NOT OK" in jaxvr(
+        "estimate zoo:bayes,states=90,threshold=80 --method crude --steps 100", 3
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,15 +82,21 @@ def test_bad_input_is_one_message(jaxvr, command, message):
 def test_compare_analyse_models_and_devices(jaxvr, tmp_path):
     assert "multiple:3" in jaxvr("compare zoo:mm1 --steps 500 --plot a.png")
     np.savetxt("trace.csv", np.random.default_rng(0).normal(3, 1, 2000), header="wait", comments="")
-    assert jaxvr("analyse trace.csv --json --plot b.svg")["wait"]["value"] == pytest.approx(3, abs=4 / np.sqrt(2000))
+    assert jaxvr("analyse trace.csv --json --plot b.svg")["wait"]["value"] == pytest.approx(
+        3, abs=4 / np.sqrt(2000)
+    )
     assert all(f"zoo:{name}" in jaxvr("models") for name in vr.zoo.names())
     assert "cpu" in jaxvr("devices --device cpu")
-    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and "<svg" in (tmp_path / "b.svg").read_text()
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and "<svg" in (
+        tmp_path / "b.svg"
+    ).read_text()
 
 
 def test_the_kanban_model(jaxvr, outside):
     folder = outside / "models" / "kanban_t3"
-    low, high = jaxvr(f"estimate {folder}/kanban_t3.tra.gz --reward {folder}/kanban_t3.throughput.trew --json")["throughput"]["interval"]
+    low, high = jaxvr(
+        f"estimate {folder}/kanban_t3.tra.gz --reward {folder}/kanban_t3.throughput.trew --json"
+    )["throughput"]["interval"]
     assert low <= 0.23307116600980043 <= high < 1.02 * low
 
 
@@ -93,7 +107,11 @@ def test_help_does_not_import_jax():
 
 def test_a_repeated_command_finds_its_kernels_in_the_cache(tmp_path):
     def run():
-        out, errors = finish(start_python("-m", "jaxvr", "estimate", "zoo:mm1", "--steps", 9, XDG_CACHE_HOME=str(tmp_path)))
+        out, errors = finish(
+            start_python(
+                "-m", "jaxvr", "estimate", "zoo:mm1", "--steps", 9, XDG_CACHE_HOME=str(tmp_path)
+            )
+        )
         assert not errors
         return {file.name: file.stat().st_mtime_ns for file in (tmp_path / "jaxvr").glob("*-cache")}
 
@@ -129,17 +147,30 @@ def test_a_study_goes_on_past_failure_resumes_and_keeps_text_as_text(jaxvr, tmp_
     assert [row["ok"] for row in rows[:4]] == ["True", "True", "False", "False"]
     assert (rows[0]["model"], rows[2]["load"], rows[4]["reward"]) == ("'@queue", "-1", "'=1+1")
     slope = (queue_length(0.5 + 1e-6) - queue_length(0.5 - 1e-6)) / 2e-6
-    assert rows[7]["quantity"] == "d/d load" and abs(float(rows[7]["value"]) - slope) < 4 * float(rows[7]["stderr"])
+    assert rows[7]["quantity"] == "d/d load" and abs(float(rows[7]["value"]) - slope) < 4 * float(
+        rows[7]["stderr"]
+    )
     page = (out / "report.html").read_text()
-    assert "&lt;b&gt;" in page and "<b>" not in page and "<script" not in page and "data:image/svg" in page
+    assert (
+        "&lt;b&gt;" in page
+        and "<b>" not in page
+        and "<script" not in page
+        and "data:image/svg" in page
+    )
     document = json.loads((out / "results.json").read_text())
-    assert document["format"] == 1 and document["versions"]["jax"] and document["results"][0]["seed"] == 0
+    assert (
+        document["format"] == 1
+        and document["versions"]["jax"]
+        and document["results"][0]["seed"] == 0
+    )
 
     jaxvr("run s.toml", 3)
     assert (out / "results.csv").read_text("utf-8-sig") == table
     (tmp_path / "chain.csv").write_text(",=1+1,<b>\n=1+1,.5,.5\n<b>,.5,.5\n")
     jaxvr("run s.toml", 3)
-    assert json.loads((out / "results.json").read_text())["results"][4]["value"] == pytest.approx(1.5)
+    assert json.loads((out / "results.json").read_text())["results"][4]["value"] == pytest.approx(
+        1.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,7 +181,10 @@ def test_a_study_goes_on_past_failure_resumes_and_keeps_text_as_text(jaxvr, tmp_
         ('steps = "many"', "must be a number"),
         ("format = 2", "Upgrade"),
         ("[[models", "TOML"),
-        (f'[[models]]\nmodel = "zoo:mm1"\nparameters = {{ load = {[1] * 999}, capacity = {[1] * 999} }}', "at most"),
+        (
+            f'[[models]]\nmodel = "zoo:mm1"\nparameters = {{ load = {[1] * 999}, capacity = {[1] * 999} }}',
+            "at most",
+        ),
     ],
     ids=range(6),
 )

@@ -20,12 +20,19 @@ PLAIN = {"method": vr.Crude(), "stop": vr.Steps(3000), "analysis": vr.Replicatio
 
 
 def test_threefry_matches_jax_bit_for_bit():
-    key, counters = np.split(np.random.default_rng(0).integers(2**32, size=202, dtype=np.uint32), [2])
-    np.testing.assert_array_equal(np.concatenate(threefry(key[:, None], *counters.reshape(2, -1))), threefry_2x32(key, counters))
+    key, counters = np.split(
+        np.random.default_rng(0).integers(2**32, size=202, dtype=np.uint32), [2]
+    )
+    np.testing.assert_array_equal(
+        np.concatenate(threefry(key[:, None], *counters.reshape(2, -1))),
+        threefry_2x32(key, counters),
+    )
 
 
 def test_a_replication_depends_only_on_the_seed_and_its_index():
-    few, many = (vr.estimate(*QUEUE, replications=n, seed=2**63 + 5, **PLAIN).totals for n in (50, 3001))
+    few, many = (
+        vr.estimate(*QUEUE, replications=n, seed=2**63 + 5, **PLAIN).totals for n in (50, 3001)
+    )
     np.testing.assert_array_equal(few, many[:50])
     assert not np.array_equal(few, vr.estimate(*QUEUE, replications=50, seed=5, **PLAIN).totals)
 
@@ -40,7 +47,9 @@ def test_blocks_do_not_change_the_sums_and_counters_pass_32_bits(x64):
         assert run.steps() == 50 * (start + stops[-1])
         return run.sums()
 
-    np.testing.assert_array_equal(sums(2**32 - 100, [20_000]), sums(2**32 - 100, [7, 101, 9999, 20_000]))
+    np.testing.assert_array_equal(
+        sums(2**32 - 100, [20_000]), sums(2**32 - 100, [7, 101, 9999, 20_000])
+    )
     assert not np.array_equal(sums(2**32, [100]), sums(0, [100]))
 
 
@@ -57,7 +66,13 @@ def test_the_smallest_loops_compile():
     """XLA treats a tiny loop differently, and fails on a barrier inside one."""
     model = vr.StepModel(lambda x, noise, args: noise, 0.0, vr.distributions.Exponential())
     for replications in (1, 16):
-        result = vr.estimate(model, lambda x, args: x, method=vr.Crude(), stop=vr.Steps(5000), replications=replications)
+        result = vr.estimate(
+            model,
+            lambda x, args: x,
+            method=vr.Crude(),
+            stop=vr.Steps(5000),
+            replications=replications,
+        )
         assert abs(result.value - 1) < 4 * result.stderr
 
 
@@ -108,7 +123,9 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
         kernels = [process.advance] + [process.finish_cycles] * (run.process.home is not None)
         for each in kernels:
             call = team._compiled(each, run.job.team.mesh, False)
-            exported = jax.export.export(call, platforms=["cuda"])(run._loaded[1], run._loaded[0], run.lanes, run.key, np.zeros(3, np.uint32))
+            exported = jax.export.export(call, platforms=["cuda"])(
+                run._loaded[1], run._loaded[0], run.lanes, run.key, np.zeros(3, np.uint32)
+            )
             text = exported.mlir_module()
             assert "stablehlo.while" in text and not re.search(r"@\w*callback", text)
             lowered.add(each)
@@ -117,7 +134,13 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     block = Run._run_block
     monkeypatch.setattr(Run, "_run_block", lower_the_main_run)
     line, wait, D = vr.zoo.tandem(2, 0.3), vr.zoo.waiting_time(0.3), vr.distributions
-    noises = (D.Normal(), D.Erlang(2), D.Weibull(2), D.Hyperexponential([0.5, 0.5], [1, 2]), D.Bernoulli(0.5))
+    noises = (
+        D.Normal(),
+        D.Erlang(2),
+        D.Weibull(2),
+        D.Hyperexponential([0.5, 0.5], [1, 2]),
+        D.Bernoulli(0.5),
+    )
     cases = [
         (QUEUE, {"method": [vr.InternalControl(2, 5), vr.MultipleEstimates(2)]}),
         (vr.zoo.bayes(), {"analysis": vr.FiniteHorizon(time=3.0, until=5)}),
@@ -130,7 +153,9 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     ]
     for problem, options in cases:
         with pytest.raises(Lowered):
-            vr.estimate(*problem, **{"method": vr.Crude(), "fit": "run", "replications": 256} | options)
+            vr.estimate(
+                *problem, **{"method": vr.Crude(), "fit": "run", "replications": 256} | options
+            )
     for build in (vr.zoo.mm1, vr.zoo.waiting_time):
         with pytest.raises(Lowered):
             vr.gradient(build, 0.5, method=vr.Crude())

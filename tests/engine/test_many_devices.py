@@ -43,24 +43,32 @@ def two_processes(*arguments):
 def wait_for(condition, process):
     deadline = time.monotonic() + 180
     while not condition():
-        assert process.poll() is None and time.monotonic() < deadline, process.kill() or process.communicate()
+        assert process.poll() is None and time.monotonic() < deadline, (
+            process.kill() or process.communicate()
+        )
         time.sleep(0.02)
 
 
 def test_one_two_and_three_devices_agree():
-    process = start_python("-c", ON_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=3", JAX_PLATFORMS="cpu")
+    process = start_python(
+        "-c", ON_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=3", JAX_PLATFORMS="cpu"
+    )
     one, two, three = json.loads(finish(process)[0])
     assert two == pytest.approx(one, rel=1e-12) and three == pytest.approx(one, rel=1e-12)
 
 
 @pytest.mark.parametrize("analysis", [vr.Regenerative, vr.Replications])
 def test_two_processes_agree_with_one(analysis):
-    processes = two_processes("--method", "multiple:2", "--steps", 700, "--analysis", analysis.__name__.lower())
+    processes = two_processes(
+        "--method", "multiple:2", "--steps", 700, "--analysis", analysis.__name__.lower()
+    )
     try:
         outputs = [finish(process)[0] for process in processes]
     finally:
         processes[1].kill()
-    assert numbers(outputs[0]) == in_this_process(700, method=vr.MultipleEstimates(2), analysis=analysis())
+    assert numbers(outputs[0]) == in_this_process(
+        700, method=vr.MultipleEstimates(2), analysis=analysis()
+    )
     assert outputs[1] == ""
 
 
@@ -76,11 +84,22 @@ def test_a_lost_process_ends_the_run_with_an_error(tmp_path):
     assert leader.returncode not in (0, 3) and not output and "lost" in errors
 
 
-@pytest.mark.parametrize(("ending", "analysis"), [(signal.SIGKILL, vr.Replications), (signal.SIGTERM, vr.Regenerative)])
+@pytest.mark.parametrize(
+    ("ending", "analysis"), [(signal.SIGKILL, vr.Replications), (signal.SIGTERM, vr.Regenerative)]
+)
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, ending, analysis):
-    file, steps = tmp_path / "run.npz", 300_000
+    file, steps = tmp_path / "run.npz", 600_000
     often = "from jaxvr._io import checkpoint as c; c._EVERY_SECONDS = 0.2; import jaxvr.__main__"
-    arguments = ["--method", "multiple:1", "--steps", steps, "--analysis", analysis.__name__.lower(), "--checkpoint", file]
+    arguments = [
+        "--method",
+        "multiple:1",
+        "--steps",
+        steps,
+        "--analysis",
+        analysis.__name__.lower(),
+        "--checkpoint",
+        file,
+    ]
     process = start_python("-c", often, *COMMAND[2:], *arguments)
     try:
         wait_for(file.exists, process)
@@ -90,5 +109,9 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, ending, analysis):
     finally:
         process.send_signal(ending)
     finish(process, -ending if ending == signal.SIGKILL else 128 + ending)
-    resumed = start_python(*COMMAND, *arguments, XLA_FLAGS="--xla_force_host_platform_device_count=2")
-    assert numbers(finish(resumed)[0]) == in_this_process(steps, method=vr.MultipleEstimates(1), analysis=analysis())
+    resumed = start_python(
+        *COMMAND, *arguments, XLA_FLAGS="--xla_force_host_platform_device_count=2"
+    )
+    assert numbers(finish(resumed)[0]) == in_this_process(
+        steps, method=vr.MultipleEstimates(1), analysis=analysis()
+    )

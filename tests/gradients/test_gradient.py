@@ -16,7 +16,9 @@ LINE = functools.partial(vr.zoo.tandem, 2)
 
 
 def closure_queue(theta):
-    model = vr.EventModel([[1], [-1]], lambda x, args: [theta["in"], theta["out"] * (x[0] > 0)], [0])
+    model = vr.EventModel(
+        [[1], [-1]], lambda x, args: [theta["in"], theta["out"] * (x[0] > 0)], [0]
+    )
     return model, lambda x, args: theta["cost"][0] * x[0]
 
 
@@ -35,7 +37,12 @@ def test_a_pytree_of_closed_over_parameters_with_a_zero_component():
 
 
 def test_precision_finishes_on_a_noisy_zero():
-    result = vr.gradient(lambda rate: (LINE(0.5, jnp.array([1.0, rate]))[0], first), 1.5, method=vr.Crude(), stop=vr.Precision(0.05))
+    result = vr.gradient(
+        lambda rate: (LINE(0.5, jnp.array([1.0, rate]))[0], first),
+        1.5,
+        method=vr.Crude(),
+        stop=vr.Precision(0.05),
+    )
     assert_near(result, 0)
     assert result.stderr > 0
 
@@ -54,7 +61,11 @@ def test_a_random_finite_chain(method):
         P = t * A + (1 - t) * B
         return t * dense_law(P) @ (P * F).sum(axis=1)
 
-    result = vr.gradient(lambda t: (vr.MarkovChain(t * A + (1 - t) * B), vr.TransitionReward(t * F)), 0.4, **QUICK | {"method": method})
+    result = vr.gradient(
+        lambda t: (vr.MarkovChain(t * A + (1 - t) * B), vr.TransitionReward(t * F)),
+        0.4,
+        **QUICK | {"method": method},
+    )
     assert_near(result, (average(0.4 + 1e-6) - average(0.4 - 1e-6)) / 2e-6)
 
 
@@ -87,9 +98,23 @@ def test_an_indicator_falls_back_to_the_likelihood_ratio():
     ("build", "theta", "message"),
     [
         (lambda p: (vr.MarkovChain([[1 - p, p], [0.5, 0.5]]), [0, 1]), 0.0, "off zero"),
-        (lambda p: (vr.EventModel([[1], [-1], [2]], lambda x, a: [0.3, 1.0 * (x[0] > 0), p], [0]), first), 0.0, "off zero"),
+        (
+            lambda p: (
+                vr.EventModel([[1], [-1], [2]], lambda x, a: [0.3, 1.0 * (x[0] > 0), p], [0]),
+                first,
+            ),
+            0.0,
+            "off zero",
+        ),
         (lambda s: vr.zoo.inventory(s=s), 20.0, "comparison"),
-        (lambda p: (vr.StepModel(lambda x, key, a: 1.0 * jax.random.bernoulli(key, a), 0.0, args=p), itself), 0.3, "comparison"),
+        (
+            lambda p: (
+                vr.StepModel(lambda x, key, a: 1.0 * jax.random.bernoulli(key, a), 0.0, args=p),
+                itself,
+            ),
+            0.3,
+            "comparison",
+        ),
         (lambda load: vr.zoo.mm1(float(load)), 0.5, "NumPy"),
         (lambda load: vr.zoo.mm1(np.asarray(load)), 0.5, "NumPy"),
         (lambda load: vr.zoo.mm1(load).model, 0.5, r"\(model, reward\)"),
@@ -104,22 +129,36 @@ def test_silently_wrong_cases_are_refused(build, theta, message):
     ("build", "method", "differentiate", "truth"),
     [
         (LINE, vr.PoissonControl(vr.Polynomial(2)), jax.grad, 8),
-        (vr.zoo.mm1, vr.Crude(), jax.jacfwd, (queue_length(0.5 + 1e-6) - queue_length(0.5 - 1e-6)) / 2e-6),
+        (
+            vr.zoo.mm1,
+            vr.Crude(),
+            jax.jacfwd,
+            (queue_length(0.5 + 1e-6) - queue_length(0.5 - 1e-6)) / 2e-6,
+        ),
         (vr.zoo.waiting_time, vr.Crude(), jax.grad, 4),
-        (lambda load: (vr.zoo.waiting_time(load).model, lambda w, args: w > 0), vr.Crude(), jax.grad, 1),
+        (
+            lambda load: (vr.zoo.waiting_time(load).model, lambda w, args: w > 0),
+            vr.Crude(),
+            jax.grad,
+            1,
+        ),
     ],
 )
 def test_long_run_average_has_the_true_derivative(build, method, differentiate, truth, x64):
     def average(load, key):
         return vr.long_run_average(*build(load), key, steps=400, replications=128, method=method)
 
-    slopes = jax.jit(jax.vmap(differentiate(average), (None, 0)))(0.5, jax.random.split(jax.random.key(0), 30))
+    slopes = jax.jit(jax.vmap(differentiate(average), (None, 0)))(
+        0.5, jax.random.split(jax.random.key(0), 30)
+    )
     assert abs(slopes.mean() - truth) < 4 * slopes.std() / np.sqrt(29) < 0.2 * truth
 
 
 def test_long_run_average_warns_in_float32_and_refuses_a_jump():
     def average(s):
-        return vr.long_run_average(*vr.zoo.inventory(s=s), jax.random.PRNGKey(0), steps=300, replications=256)
+        return vr.long_run_average(
+            *vr.zoo.inventory(s=s), jax.random.PRNGKey(0), steps=300, replications=256
+        )
 
     with pytest.warns(UserWarning, match="float32"):
         assert jax.jit(average)(20.0) == pytest.approx(vr.zoo.answer("inventory"), rel=0.02)
@@ -141,3 +180,19 @@ def test_a_sweep_compiles_once_and_pairs_its_points(compilations):
     assert change.stderr < points[0].stderr / 2
     frame = pd.DataFrame(points)
     assert frame.theta.tolist() == [0.5, 0.505, 0.6] and frame.difference[1] == change.value
+
+
+def test_jumps_and_start_may_be_made_with_jax_numpy(x64):
+    def build(load):
+        def rates(x, args):
+            return jnp.array([load, x[0] > 0])
+
+        return vr.EventModel(jnp.array([[1], [-1]]), rates, jnp.zeros(1, int)), first
+
+    def average(load, key):
+        return vr.long_run_average(*build(load), key, steps=400, replications=128)
+
+    assert_near(vr.gradient(build, 0.5, **QUICK), 4)
+    keys = jax.random.split(jax.random.key(0), 30)
+    slopes = jax.jit(jax.vmap(jax.grad(average), (None, 0)))(0.5, keys)
+    assert abs(slopes.mean() - 4) < 4 * slopes.std() / np.sqrt(29)

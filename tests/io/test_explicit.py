@@ -31,7 +31,9 @@ def test_labels_give_the_start_and_rewards_add(tmp_path):
         (tmp_path / name).write_text(text)
     chain = vr.load(tmp_path / "m.tra")
     assert chain.start == 1
-    assert vr.exact(chain, vr.load_reward([tmp_path / "m.srew", tmp_path / "m.trew"], chain)).value == pytest.approx(2 + 7 / 3)
+    assert vr.exact(
+        chain, vr.load_reward([tmp_path / "m.srew", tmp_path / "m.trew"], chain)
+    ).value == pytest.approx(2 + 7 / 3)
     assert vr.load_reward(tmp_path / "m.lab", chain, label="up").tolist() == [1, 0]
     with pytest.raises(vr.ModelError, match="Did you mean 'up'"):
         vr.load_reward(tmp_path / "m.lab", chain, label="upp")
@@ -47,7 +49,11 @@ def test_a_reward_on_a_repeated_or_missing_transition_is_refused(tmp_path):
 
 
 def test_the_tools_own_files_load_or_are_refused_for_their_reason(outside):
-    files = [f for f in sorted((outside / "formats").rglob("*")) if f.name.endswith((".tra", ".tra.gz", ".pexp"))]
+    files = [
+        f
+        for f in sorted((outside / "formats").rglob("*"))
+        if f.name.endswith((".tra", ".tra.gz", ".pexp"))
+    ]
     assert len(files) > 40
     for file in files:
         reason = next((why for part, why in REFUSED.items() if part in file.name), None)
@@ -58,7 +64,9 @@ def test_the_tools_own_files_load_or_are_refused_for_their_reason(outside):
                     vr.load(file)
                 continue
             chain = vr.load(file)
-        continuous = any(part in str(file.relative_to(outside)) for part in ("ctmc", "poll2", "pepa", ".sm."))
+        continuous = any(
+            part in str(file.relative_to(outside)) for part in ("ctmc", "poll2", "pepa", ".sm.")
+        )
         assert isinstance(chain, vr.ContinuousChain) == continuous, file
         for reward in file.parent.glob(file.name.split(".")[0] + ".*[st]rew*"):
             assert vr.load_reward(reward, chain) is not None
@@ -72,9 +80,24 @@ def test_known_answers_from_the_tools_files(outside):
         assert vr.exact(chain, premium).value == pytest.approx(0.9999615335623628, rel=1e-12)
     die = vr.load(folder / "import/dice.pexp")
     six = vr.load_reward(folder / "import/dice.pexp", die, label="six")
-    assert np.linalg.matrix_power(die.matrix().toarray(), 200)[die.start] @ six == pytest.approx(1 / 6)
+    assert np.linalg.matrix_power(die.matrix().toarray(), 200)[die.start] @ six == pytest.approx(
+        1 / 6
+    )
     storm = vr.load(outside / "formats/storm/tra/dtmc_general.tra")
     assert vr.load_reward(outside / "formats/storm/rew/dtmc_general.trans.rew", storm).F.nnz > 0
-    for bad in ("endMisspell", "undeclaredLabelsGiven", "doubledLines", "noDeclarationTag", "labelForNonexistentState", "swappedStateAndProposition"):
+    for bad in (
+        "endMisspell",
+        "undeclaredLabelsGiven",
+        "doubledLines",
+        "noDeclarationTag",
+        "labelForNonexistentState",
+        "swappedStateAndProposition",
+    ):
         with pytest.raises(vr.ModelError):
-            vr.load_reward(outside / f"formats/storm/lab/{bad}.lab", vr.load(outside / "formats/storm/tra/dtmc_actionTest.tra") if bad != "labelForNonexistentState" else vr.zoo.two_state().model, label="one")
+            vr.load_reward(
+                outside / f"formats/storm/lab/{bad}.lab",
+                vr.load(outside / "formats/storm/tra/dtmc_actionTest.tra")
+                if bad != "labelForNonexistentState"
+                else vr.zoo.two_state().model,
+                label="one",
+            )

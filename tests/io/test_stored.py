@@ -17,7 +17,9 @@ def test_an_estimate_comes_back_whole(tmp_path):
     result = vr.estimate(*QUEUE, **OPTIONS)
     result.save(tmp_path / "e.json")
     again = vr.Estimate.load(tmp_path / "e.json")
-    assert again.to_dict(full=True) == result.to_dict(full=True) and again.interval == result.interval
+    assert (
+        again.to_dict(full=True) == result.to_dict(full=True) and again.interval == result.interval
+    )
     assert again.totals.shape == (64, 2)
     (tmp_path / "e.json").write_text('{"format": 2}')
     with pytest.raises(vr.ModelError, match="upgrade"):
@@ -26,7 +28,9 @@ def test_an_estimate_comes_back_whole(tmp_path):
 
 def test_the_estimate_sample_of_format_1():
     result = vr.Estimate.load(DATA / "estimate-1.json")
-    assert result.ok and result.value == pytest.approx(result.totals[:, 0].sum() / result.totals[:, 1].sum())
+    assert result.ok and result.value == pytest.approx(
+        result.totals[:, 0].sum() / result.totals[:, 1].sum()
+    )
 
 
 @pytest.mark.parametrize(
@@ -43,9 +47,19 @@ def test_the_checkpoint_samples_of_format_1(tmp_path, name, problem, options):
     assert stored.value == pytest.approx(vr.estimate(*problem, **OPTIONS | options).value, rel=1e-9)
 
 
-@pytest.mark.parametrize("stops", [(vr.Steps(500), vr.Steps(900)), (vr.Precision(0.01), vr.Precision(0.003)), (vr.Cycles(50), vr.Cycles(200))])
+@pytest.mark.parametrize(
+    "stops",
+    [
+        (vr.Steps(500), vr.Steps(900)),
+        (vr.Precision(0.01), vr.Precision(0.003)),
+        (vr.Cycles(500), vr.Cycles(2000)),
+    ],
+)
 def test_a_finished_run_goes_on(tmp_path, stops):
-    loose, again, tight = (vr.estimate(*QUEUE, checkpoint=tmp_path / "c", **OPTIONS | {"stop": stop}) for stop in (stops[0], *stops))
+    loose, again, tight = (
+        vr.estimate(*QUEUE, checkpoint=tmp_path / "c", **OPTIONS | {"stop": stop})
+        for stop in (stops[0], *stops)
+    )
     assert (again.value, again.steps) == (loose.value, loose.steps)
     assert tight.stderr < loose.stderr and abs(tight.value - queue_length(0.9)) < 4 * tight.stderr
 
@@ -76,7 +90,12 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path):
     vr.estimate(*QUEUE, checkpoint=file, **OPTIONS)
     whole = file.read_bytes()
     inside = whole.index(b"NUMPY", len(whole) // 2) + 125
-    for damaged in (b"", whole[:-50], whole[:inside] + bytes([whole[inside] ^ 1]) + whole[inside + 1 :], b"my notes"):
+    for damaged in (
+        b"",
+        whole[:-50],
+        whole[:inside] + bytes([whole[inside] ^ 1]) + whole[inside + 1 :],
+        b"my notes",
+    ):
         file.write_bytes(damaged)
         with pytest.raises(vr.ModelError, match="damaged"):
             vr.estimate(*QUEUE, checkpoint=file, **OPTIONS)
@@ -92,5 +111,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path, monkeypatch):
     before = (tmp_path / "c").read_bytes()
     monkeypatch.setattr(np, "savez", run_out_of_space)
     with pytest.warns(UserWarning, match="last good one"):
-        assert vr.estimate(*QUEUE, checkpoint=tmp_path / "c", **OPTIONS | {"stop": vr.Steps(900)}).ok
+        assert vr.estimate(
+            *QUEUE, checkpoint=tmp_path / "c", **OPTIONS | {"stop": vr.Steps(900)}
+        ).ok
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]

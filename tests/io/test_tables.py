@@ -67,7 +67,15 @@ CHAINS = {
     "edges_header.csv.gz": gzip.compress(("from,to,probability\n" + EDGES).encode()),
     "edges_pandas.csv": pd.read_csv(io.StringIO("i,j,p\n" + EDGES))[["p", "j", "i"]].to_csv(),
     "edges_named.csv": "a,a,.5\na,b,.5\nb,a,.25\nb,b,.5\nb,c,.25\nc,b,.75\nc,c,.25\n",
-    "book.xlsx": workbook([["Notes only"]], [["A title"], [], [None, None, "a", "b", "c"], *([None, n, *row] for n, row in zip("abc", P.tolist(), strict=True))]),
+    "book.xlsx": workbook(
+        [["Notes only"]],
+        [
+            ["A title"],
+            [],
+            [None, None, "a", "b", "c"],
+            *([None, n, *row] for n, row in zip("abc", P.tolist(), strict=True)),
+        ],
+    ),
     "sparse.mtx": saved(lambda file: scipy.io.mmwrite(file, sp.coo_array(P))),
     "dense.mtx": saved(lambda file: scipy.io.mmwrite(file, P)),
     "array.npy": saved(lambda file: np.save(file, P)),
@@ -105,19 +113,31 @@ def test_every_way_of_saving_a_reward_gives_the_same_one(tmp_path, name):
 
 @pytest.mark.parametrize("text", ["from,to,cost\nsun,météo,4\n", "0,4,0\n0,0,0\n0,0,0\n"])
 def test_transition_rewards_from_tables(tmp_path, text):
-    assert vr.load_reward(written(tmp_path, "f.csv", text), CHAIN).F.toarray().tolist() == [[0, 4, 0], [0] * 3, [0] * 3]
+    assert vr.load_reward(written(tmp_path, "f.csv", text), CHAIN).F.toarray().tolist() == [
+        [0, 4, 0],
+        [0] * 3,
+        [0] * 3,
+    ]
 
 
 def test_a_code_page_and_rounding_are_read_with_a_notice(tmp_path):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert vr.load(written(tmp_path, "a.csv", NAMED.encode("cp1252"))).names == NAMES
     with pytest.warns(UserWarning, match="rounded"):
-        np.testing.assert_allclose(vr.load(written(tmp_path, "b.csv", ".33,.33,.33\n" * 3)).probability, 1 / 3)
+        np.testing.assert_allclose(
+            vr.load(written(tmp_path, "b.csv", ".33,.33,.33\n" * 3)).probability, 1 / 3
+        )
 
 
 def test_rates(tmp_path):
-    for text, kind in (("-2,2\n1,-1\n", None), (",2\n1,\n", "ctmc"), (pd.DataFrame([[0, 2], [1, 0]]).to_csv(), "ctmc")):
-        np.testing.assert_allclose(vr.stationary(vr.load(written(tmp_path, "q.csv", text), kind=kind)), [1 / 3, 2 / 3])
+    for text, kind in (
+        ("-2,2\n1,-1\n", None),
+        (",2\n1,\n", "ctmc"),
+        (pd.DataFrame([[0, 2], [1, 0]]).to_csv(), "ctmc"),
+    ):
+        np.testing.assert_allclose(
+            vr.stationary(vr.load(written(tmp_path, "q.csv", text), kind=kind)), [1 / 3, 2 / 3]
+        )
 
 
 def test_one_sheet_of_several(tmp_path):
@@ -128,7 +148,9 @@ def test_one_sheet_of_several(tmp_path):
 
 
 def huge_npy(file):
-    np.lib.format.write_array_header_1_0(file, {"shape": (10**6, 10**6), "fortran_order": False, "descr": "<f8"})
+    np.lib.format.write_array_header_1_0(
+        file, {"shape": (10**6, 10**6), "fortran_order": False, "descr": "<f8"}
+    )
 
 
 @pytest.mark.parametrize(
@@ -147,7 +169,11 @@ def huge_npy(file):
         ("a.tra", "99999999999 1\n0 0 1\n", "limit"),
         ("a.tra", "100000000 1\n0 0 1\n", "far more"),
         ("a.tra", "dtmc\n1 2 1\n2 1 1\n", "1-based"),
-        ("a.mtx", "%%MatrixMarket matrix coordinate real general\n99999999 99999999 1\n1 1 1\n", "far more"),
+        (
+            "a.mtx",
+            "%%MatrixMarket matrix coordinate real general\n99999999 99999999 1\n1 1 1\n",
+            "far more",
+        ),
         ("a.npy", saved(huge_npy), "claims"),
         ("a.npy", saved(lambda file: np.save(file, np.array([{}]))), "NumPy array"),
         ("a.npz", saved(lambda file: sp.save_npz(file, sp.coo_array((10**8, 10**8)))), "far more"),
@@ -159,20 +185,61 @@ def test_ambiguous_and_bad_files_name_the_cause(tmp_path, name, contents, messag
         vr.load(written(tmp_path, name, contents))
 
 
-@pytest.mark.parametrize("text", ["1.5\n2\n4\n", "wait\n1,5\n2\n4\n", "time;wait\n0,1;1,5\n0,7;2\n0,9;4\n", pd.Series([1.5, 2, 4]).to_csv()])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5\n2\n4\n",
+        "wait\n1,5\n2\n4\n",
+        "time;wait\n0,1;1,5\n0,7;2\n0,9;4\n",
+        pd.Series([1.5, 2, 4]).to_csv(),
+    ],
+)
 def test_recorded_series(tmp_path, text):
-    assert [column.tolist() for column in load_series(written(tmp_path, "t.csv", text), []).values()] == [[1.5, 2, 4]]
+    assert [
+        column.tolist() for column in load_series(written(tmp_path, "t.csv", text), []).values()
+    ] == [[1.5, 2, 4]]
 
 
 @settings(max_examples=1500)
-@given(st.sampled_from([*CHAINS.items(), *REWARDS.items()]), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), st.one_of(st.binary(max_size=3), st.sampled_from([b"\n", b",", b"-", b'"', b"1e999", b"99999999999999999999", b"nan", b"/0", b":", b" "]))), min_size=1, max_size=3))
+@given(
+    st.sampled_from([*CHAINS.items(), *REWARDS.items()]),
+    st.lists(
+        st.tuples(
+            st.floats(0, 1),
+            st.integers(0, 12),
+            st.one_of(
+                st.binary(max_size=3),
+                st.sampled_from(
+                    [
+                        b"\n",
+                        b",",
+                        b"-",
+                        b'"',
+                        b"1e999",
+                        b"99999999999999999999",
+                        b"nan",
+                        b"/0",
+                        b":",
+                        b" ",
+                    ]
+                ),
+            ),
+        ),
+        min_size=1,
+        max_size=3,
+    ),
+)
 def test_no_damage_ends_in_a_traceback(tmp_path, sample, damages):
     name, data = sample[0], sample[1].encode() if isinstance(sample[1], str) else sample[1]
     for place, lost, put in damages:
         at = int(place * len(data))
         data = data[:at] + put + data[at + lost :]
     file = written(tmp_path, name, data)
-    for read in (vr.load, lambda path: vr.load_reward(path, CHAIN), lambda path: load_series(path, [])):
+    for read in (
+        vr.load,
+        lambda path: vr.load_reward(path, CHAIN),
+        lambda path: load_series(path, []),
+    ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             try:

@@ -35,7 +35,9 @@ def test_tiny_probabilities_keep_their_relative_accuracy():
 
 
 def test_a_stiff_chain():
-    law = vr.stationary(vr.MarkovChain([[1 - 1e-17, 1e-17, 0], [0.5, 0, 0.5], [0, 3e-17, 1 - 3e-17]]))
+    law = vr.stationary(
+        vr.MarkovChain([[1 - 1e-17, 1e-17, 0], [0.5, 0, 0.5], [0, 3e-17, 1 - 3e-17]])
+    )
     np.testing.assert_allclose(law, [0.75, 1.5e-17, 0.25], rtol=1e-12)
 
 
@@ -47,7 +49,9 @@ def test_iteration_takes_over_where_elimination_would_fill_in():
     assert result.interval[0] <= 4.5 <= result.interval[1]
 
 
-@pytest.mark.parametrize("chain", [vr.zoo.mm1(0.98, 900).model, expander(20_000)], ids=["direct", "iterated"])
+@pytest.mark.parametrize(
+    "chain", [vr.zoo.mm1(0.98, 900).model, expander(20_000)], ids=["direct", "iterated"]
+)
 def test_the_adjoint_solve(chain):
     right = np.cos(np.arange(chain.n))
     x = solver(chain).adjoint(right - right.mean())
@@ -69,7 +73,9 @@ def test_implicit_derivatives_match_differences_of_dense_algebra(differentiate, 
         return np.r_[law, np.linalg.solve(np.eye(6) - P + law, t * (f - law @ f))]
 
     found = jax.jit(jax.vmap(differentiate(ours)))(jnp.array([0.3, 0.6]))
-    np.testing.assert_allclose(found, [(theirs(t + 1e-6) - theirs(t - 1e-6)) / 2e-6 for t in (0.3, 0.6)], atol=1e-7)
+    np.testing.assert_allclose(
+        found, [(theirs(t + 1e-6) - theirs(t - 1e-6)) / 2e-6 for t in (0.3, 0.6)], atol=1e-7
+    )
 
 
 def test_traced_solves_warn_in_float32():

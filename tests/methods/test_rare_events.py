@@ -14,7 +14,16 @@ def second(x, args):
 
 @pytest.mark.parametrize(("allocation", "deviation"), [("natural", 0.23276), ("optimal", 0.05763)])
 def test_state_sampling_scatters_as_predicted(allocation, deviation):
-    found = [vr.estimate(*BAYES, method=vr.StateSampling(allocation), stop=vr.Steps(5000), replications=1000, seed=seed) for seed in range(200)]
+    found = [
+        vr.estimate(
+            *BAYES,
+            method=vr.StateSampling(allocation),
+            stop=vr.Steps(5000),
+            replications=1000,
+            seed=seed,
+        )
+        for seed in range(200)
+    ]
     values, expected = np.array([result.value for result in found]), deviation / np.sqrt(5e6)
     assert abs(values.mean() - TRUTH) < 4 * expected / np.sqrt(200)
     assert abs(values.std() / expected - 1) < 4 / np.sqrt(400)
@@ -24,7 +33,12 @@ def test_state_sampling_scatters_as_predicted(allocation, deviation):
 
 def test_state_sampling_on_any_chain_and_reward():
     P, F = random_matrix(0, 9), np.random.default_rng(0).random((9, 9))
-    result = vr.estimate(vr.MarkovChain(P), vr.TransitionReward(F), method=vr.StateSampling("pilot"), stop=vr.Precision(1e-4))
+    result = vr.estimate(
+        vr.MarkovChain(P),
+        vr.TransitionReward(F),
+        method=vr.StateSampling("pilot"),
+        stop=vr.Precision(1e-4),
+    )
     assert_near(result, dense_law(P) @ (P * F).sum(axis=1))
 
 
@@ -39,13 +53,24 @@ def test_splitting_with_the_factors_of_bayes():
 def test_steps_may_cross_several_boundaries_with_fractional_factors():
     P = random_matrix(1, 8, 1.0) * 0.3 ** np.arange(8)
     P /= P.sum(axis=1, keepdims=True)
-    result = vr.estimate(vr.MarkovChain(P, start=5), np.arange(8) == 7, method=vr.Splitting(None, np.arange(1, 8), 1.7), stop=vr.Steps(3000), replications=1024)
+    result = vr.estimate(
+        vr.MarkovChain(P, start=5),
+        np.arange(8) == 7,
+        method=vr.Splitting(None, np.arange(1, 8), 1.7),
+        stop=vr.Steps(3000),
+        replications=1024,
+    )
     assert_near(result, dense_law(P)[7])
 
 
 @pytest.mark.parametrize(("capacity", "truth"), [(10, 7.2511e-6), (25, 6.3615e-13)])
 def test_splitting_tunes_itself_on_an_overflow(capacity, truth):
-    result = vr.estimate(*vr.zoo.overflow(capacity), method=vr.Splitting(second), stop=vr.Precision(0.1, max_seconds=None), replications=512)
+    result = vr.estimate(
+        *vr.zoo.overflow(capacity),
+        method=vr.Splitting(second),
+        stop=vr.Precision(0.1, max_seconds=None),
+        replications=512,
+    )
     assert_near(result, truth)
     assert vr.zoo.answer("overflow", capacity=capacity) == pytest.approx(truth, rel=1e-4)
     assert max(result.choices["effort"]) < 5 * min(result.choices["effort"])
@@ -53,7 +78,13 @@ def test_splitting_tunes_itself_on_an_overflow(capacity, truth):
 
 def test_splitting_on_a_continuous_state():
     queue = vr.zoo.waiting_time(0.5).model
-    result = vr.estimate(queue, lambda w, args: w > 30, method=vr.Splitting(lambda w, args: w), stop=vr.Steps(4000), replications=512)
+    result = vr.estimate(
+        queue,
+        lambda w, args: w > 30,
+        method=vr.Splitting(lambda w, args: w),
+        stop=vr.Steps(4000),
+        replications=512,
+    )
     assert_near(result, 0.5 * np.exp(-15))
 
 
@@ -61,13 +92,24 @@ def test_the_importance_on_a_finite_chain_is_derived(outside):
     folder = outside / "models" / "cluster_N4"
     chain = vr.load(folder / "cluster_N4.tra")
     reward = vr.load_reward(folder / "cluster_N4.lab", chain, label="not_minimum")
-    assert_near(vr.estimate(chain, reward, method=vr.Splitting(), stop=vr.Precision(0.05, max_seconds=None)), 3.7011e-6)
+    assert_near(
+        vr.estimate(
+            chain, reward, method=vr.Splitting(), stop=vr.Precision(0.05, max_seconds=None)
+        ),
+        3.7011e-6,
+    )
 
 
-@pytest.mark.parametrize("method", [vr.Splitting(first), vr.Splitting(second, range(1, 25), 50)], ids=["unrelated", "explosive"])
+@pytest.mark.parametrize(
+    "method",
+    [vr.Splitting(first), vr.Splitting(second, range(1, 25), 50)],
+    ids=["unrelated", "explosive"],
+)
 def test_bad_splitting_is_bounded_and_flagged(method):
     with pytest.warns(vr.EstimateWarning):
-        result = vr.estimate(*vr.zoo.overflow(25), method=method, stop=vr.Steps(500), replications=256)
+        result = vr.estimate(
+            *vr.zoo.overflow(25), method=method, stop=vr.Steps(500), replications=256
+        )
     assert not result.ok and result.steps < 1e8
 
 
