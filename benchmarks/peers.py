@@ -1,4 +1,4 @@
-"""What a user would otherwise write or use. Each returns the mean it found, so it can be checked."""
+"""What a user would otherwise write or use. Each returns its mean, to be checked."""
 
 import ctypes
 import functools
@@ -49,7 +49,7 @@ def numba_lindley(load: float, steps: int) -> float:
 
 @numba.njit(parallel=True)
 def numba_tandem(stations: int, load: float, batches: int, steps: int) -> np.ndarray:
-    """The mean number of customers in each batch of each thread. Like jaxvr it uses mean holding times."""
+    """Mean customers in each batch of each thread. Like jaxvr it uses mean holding times."""
     means = np.zeros((THREADS, batches))
     for thread in numba.prange(THREADS):
         x, customers = np.zeros(stations, np.int64), 0
@@ -106,7 +106,7 @@ def _c_library() -> Any:
 
 
 def alias_slots(targets: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """Walker's tables for the C loop: in every row at once, the fullest slot tops up the emptiest."""
+    """Walker's tables for the C loop: in each row, the fullest slot tops up the emptiest."""
     rows, width = np.arange(len(targets)), targets.shape[1]
     mass, alias, done = chances * width, targets.copy(), np.zeros(targets.shape, bool)
     for _ in range(width - 1):

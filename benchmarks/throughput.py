@@ -1,4 +1,4 @@
-"""Steps a second through `estimate`, compiled, beside the peers. All use two threads but QuantEcon."""
+"""Steps a second through `estimate`, compiled, beside the peers."""
 
 import functools
 from typing import Any

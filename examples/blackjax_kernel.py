@@ -1,4 +1,4 @@
-"""An MCMC kernel is a step model: jaxvr runs many chains, finds the warm-up and gives an interval."""
+"""An MCMC kernel is a step model: jaxvr finds the warm-up and gives an interval."""
 
 import blackjax
 import jax.numpy as jnp

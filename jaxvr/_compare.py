@@ -82,7 +82,7 @@ class Comparison:
 def compare(
     model: Model, reward: Any, methods: Sequence[Any] | Mapping[str, Any], **options: Any
 ) -> Comparison:
-    """Run `estimate` with each of `methods`, a list or a dict of names, and tabulate the results."""
+    """Run `estimate` with each of `methods`, a list or a dict of names, and tabulate them."""
     if isinstance(reward, Mapping):
         raise ModelError("compare takes one reward. Call it once for each.")
     if not isinstance(methods, Mapping | list | tuple) or not methods:

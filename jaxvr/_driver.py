@@ -20,7 +20,7 @@ from jaxvr._engine.plan import Doubt, Plan
 from jaxvr._errors import ModelError, one_of
 from jaxvr._io.checkpoint import Checkpoint
 from jaxvr._io.progress import showing
-from jaxvr._methods.base import Method, as_method, describe
+from jaxvr._methods.base import as_method, describe
 from jaxvr._models.base import Model, is_traced
 from jaxvr._result import Estimate, from_reading
 
@@ -31,7 +31,7 @@ INTERRUPTED = "The run was interrupted: this is the estimate so far."
 class Request:
     """The options that `estimate` and `gradient` share, checked."""
 
-    method: Method
+    method: Any
     analysis: Any
     stop: Stop
     replications: int | None

@@ -51,7 +51,7 @@ def estimate(
         fit,
         progress,
         devices,
-        checkpoint,  # type: ignore[arg-type]
+        checkpoint,
     )
     if not isinstance(reward, Mapping):
         return announce(drive(model, {"reward": reward}, request)["reward"])

@@ -49,7 +49,7 @@ def gradient(
     devices: Any = None,
     checkpoint: Any = None,
 ) -> Estimate:
-    """The derivative of the long-run average of `model, reward = build(theta)`, shaped like `theta`.
+    """The derivative of the average of `model, reward = build(theta)`, shaped like `theta`.
 
     `build` must be JAX-traceable. `estimator` is "auto", "pathwise" or "likelihood-ratio".
     `trace` is the number of steps over which scores are kept, in place of regenerative cycles.

@@ -106,7 +106,7 @@ def _draw(
 
 @eqx.filter_jit
 def _from_the_past(
-    dynamics: Dynamics, starts: PyTree, key: Array, lanes: Array, back: Array, monotone: bool
+    dynamics: Dynamics, starts: PyTree, key: Any, lanes: Any, back: Any, monotone: bool
 ) -> tuple[PyTree, Array]:
     """Where paths from each start are at time 0, (..., starts, lanes), and if they kept order."""
     count = len(as_rows(starts)[0])

@@ -20,7 +20,7 @@ from jaxvr._methods.fitting import fold
 from jaxvr._models.base import Dynamics, Meter, Model, as_rows, is_traced, same_state, spread
 from jaxvr._models.noise import key_words
 from jaxvr._models.step import StepModel
-from jaxvr._random import Stream
+from jaxvr._random import Stream, is_double
 
 _CRUDE = Crude()
 _MOST_STEPS = 2**30
@@ -28,7 +28,7 @@ _MOST_PATH_ENTRIES = 2**32
 
 
 def warn_if_single_precision() -> None:
-    if not jax.config.jax_enable_x64:
+    if not is_double():
         message = (
             "JAX is in float32, in which long sums and small probabilities lose accuracy. "
             'Call jax.config.update("jax_enable_x64", True) first.'
@@ -107,6 +107,7 @@ def long_run_average(
             f"{method} needs the host. In long_run_average use Crude, PoissonControl, "
             "NoiseControl, MultipleEstimates or Smoothing."
         )
+    centre: Any
     dynamics, (raw, centre) = model.traceable_dynamics(), model.meter(reward)
 
     def jumpy() -> list[Array]:

@@ -35,7 +35,7 @@ _traced_once = jax.jit(threefry)  # its hundred operations would otherwise domin
 
 
 def fine_uniform(a: Array, b: Array) -> Array:
-    """A positive float32 uniform that resolves 2^-54 near zero. It leaves `a`'s low 8 bits alone."""
+    """A positive float32 uniform that resolves 2^-54 near zero. It skips `a`'s low 8 bits."""
     coarse, fine = (b >> 1).astype(jnp.int32), (a >> 8 | 1).astype(jnp.int32)
     return coarse.astype(jnp.float32) * 2.0**-31 + fine.astype(jnp.float32) * 2.0**-55
 
@@ -44,6 +44,11 @@ def phase_key(seed: int, phase: int) -> np.ndarray:
     """The two key words of one phase of a job."""
     words = np.array([[seed >> 32], [seed & 0xFFFFFFFF], [phase], [0]], np.uint32)
     return np.concatenate(threefry(words[:2], words[2], words[3]))
+
+
+def is_double() -> bool:
+    """Whether JAX is working in 64 bits."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def settle(value: Any) -> Any:
@@ -71,7 +76,7 @@ class Stream(NamedTuple):
     def words(self, draw: Any = 0) -> tuple[Array, Array]:
         """Two 32-bit words for each replication, and for each draw in a column of draws."""
         a, b = self._unsettled(draw)
-        if not jax.config.jax_enable_x64:
+        if not is_double():
             return a, b
         # One array, because a loop with two outputs would be compiled, and run, twice.
         both = settle((a.astype(jnp.uint64) << 32) | b)
@@ -80,7 +85,7 @@ class Stream(NamedTuple):
     def uniform(self, draw: Any = 0) -> Array:
         """Uniform on the open interval (0, 1), with all the bits the float type can hold."""
         a, b = self.words(draw)
-        if not jax.config.jax_enable_x64:
+        if not is_double():
             return ((a >> 9).astype(jnp.int32) + 0.5) * 2.0**-23
         fine = ((b >> 10) | 1).astype(jnp.int32)
         return (a >> 1).astype(jnp.int32).astype(float) * 2.0**-31 + fine.astype(float) * 2.0**-53

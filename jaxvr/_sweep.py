@@ -24,7 +24,7 @@ from jaxvr._result import Estimate, announce, from_reading, named_numbers
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sweep:
-    """One estimate for each parameter value. Iterating gives tidy rows, so `pandas.DataFrame` takes it."""
+    """One estimate for each parameter value. It iterates as tidy rows, for pandas."""
 
     thetas: tuple[PyTree, ...]
     estimates: tuple[Estimate, ...]
@@ -68,7 +68,7 @@ class Sweep:
         return from_reading(reading, steps=a.steps + b.steps, seconds=a.seconds + b.seconds, **made)
 
     def records(self) -> list[dict[str, Any]]:
-        """One dict for each point: its parameters, its estimate, and the change from the last point."""
+        """One dict for each point: its parameters, its estimate, and its change from the last."""
         rows = []
         for i, (theta, point) in enumerate(zip(self.thetas, self.estimates, strict=True)):
             change = self.difference(i, i - 1) if i else None

@@ -157,7 +157,7 @@ def _centred(series: Any) -> tuple[np.ndarray, float]:
 
 
 def autocorrelation(series: Any, lags: int | None = None) -> np.ndarray:
-    """The autocorrelations at lags 0 to `lags`, which is at most a quarter of the length by default."""
+    """The autocorrelations at lags 0 to `lags`, by default at most a quarter of the length."""
     x, scale = _centred(series)
     if not scale:
         raise ModelError("The series is constant, so it has no autocorrelation.")
@@ -185,7 +185,7 @@ def effective_sample_size(series: Any) -> float:
 
 
 def variance_of_mean(n: int, variance: float, correlations: Any) -> float:
-    """The variance of the mean of `n` stationary terms, from their correlations at lags 1, 2, ..."""
+    """The variance of the mean of `n` stationary terms, from correlations at lags 1, 2, ..."""
     rho = np.asarray(correlations, float)[: whole("n", n, 1) - 1]
     return float(variance * (1 + 2 * ((1 - np.arange(1, len(rho) + 1) / n) * rho).sum()) / n)
 
@@ -229,7 +229,7 @@ def regenerative(series: Any, state: float | None = None, confidence: float = 0.
 
 
 def daley(interarrival: Distribution, load: float) -> float:
-    """Daley's approximation to the chance that a customer waits in GI/M/1. It is exact for M/M/1."""
+    """Daley's approximation to the chance that a customer waits in GI/M/1. Exact for M/M/1."""
     if not positive("load", load) < 1:
         raise ModelError(f"The load must be below 1, not {load!r}.")
     at_zero = interarrival.laplace(1e15 / float(interarrival.mean))[0]

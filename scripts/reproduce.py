@@ -39,7 +39,7 @@ def heidelberger_2() -> Iterator[Row]:
 
 
 def andradottir_1_and_2() -> Iterator[Row]:
-    """Andradóttir, Heyman and Ott, Tables 1 and 2: variances (printed: from 100 runs; ours: asymptotic)"""
+    """Andradóttir, Heyman and Ott, Tables 1 and 2: sample and asymptotic variances"""
     methods = {"naive": vr.Crude()} | {f"k = {k}": vr.Smoothing(k) for k in range(4)}
     for steps, digits, power in ((100, 1.184, 3), (100_000, 1.254, 6)):
         for i, (name, method) in enumerate(methods.items()):
@@ -63,7 +63,7 @@ def andradottir_3() -> Iterator[Row]:
 
 
 def iglehart_lewis_1() -> Iterator[Row]:
-    """Iglehart and Lewis, Table 1: M/M/1, the standard deviation left by control 2 (both simulated)"""
+    """Iglehart and Lewis, Table 1: the standard deviation left by control 2 (simulated)"""
     for load, cycles, printed in ((0.5, 2000, (".72", ".71")), (0.99, 500, (".73", ".81"))):
         for side, figure in zip(("top", "bottom"), printed, strict=True):
             method = vr.QueueControl(2, side)
@@ -127,8 +127,8 @@ def bayes_printed() -> Iterator[Row]:
     natural, c = _bayes_as_printed()
     best, weights = np.sqrt(c) / np.sqrt(c).sum(), np.cumprod(vr.zoo.BAYES_FACTORS)
     columns = {
-        "natural frequency": (natural, """.1760 .2779 .1852 .1235 .0823 .0549 .0366 .0242 .0163 .0108
-            .0072 .0048 .0032 .0021 .0014 .0010 .0006 .0004 .0003 .0001"""),
+        "natural frequency": (natural, """.1760 .2779 .1852 .1235 .0823 .0549 .0366 .0242 .0163
+            .0108 .0072 .0048 .0032 .0021 .0014 .0010 .0006 .0004 .0003 .0001"""),
         "optimised frequency": (best, """.0013 .0046 .0076 .0109 .0147 .0191 .0244 .0306 .0381 .0472
             .0582 .0716 .0880 .1080 .1324 .1286 .0953 .0660 .0398 .0136"""),
         "their ratio": (best / natural * natural[0] / best[0], """1 2 5 12 24 46 88 165 308 572 1058

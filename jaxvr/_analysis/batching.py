@@ -41,7 +41,7 @@ class Batching(NamedTuple):
     lugsail: bool | None = None
 
     def spread(self, residual: np.ndarray, steps: int) -> Spread:
-        """For the sum of `residual`, which is (runs, cells), is centred, and spans `steps` steps."""
+        """For the sum of the centred `residual`, which is (runs, cells) and spans `steps` steps."""
         runs, cells = residual.shape
         scale = float(np.abs(residual).max(initial=0))
         if scale == 0:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -160,7 +160,7 @@ def _truth(chain: FiniteChain, channel: Channel) -> tuple[float, float | None] |
     return cached(channel, "truth", solve)
 
 
-def _is_certain(chain: FiniteChain, channel: Channel, reading: Reading) -> bool:
+def _is_certain(chain: Any, channel: Channel, reading: Reading) -> bool:
     truth = _truth(chain, channel)
     return truth is not None and abs(truth[0] - reading.value) <= reading.half_width
 

@@ -78,7 +78,7 @@ def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
         variance = channel.crude_variance(sums_of, time)
         crude = None if variance is None else math.sqrt(variance / sample.steps)
     if channel.folded is channel.raw and not (plan.wrapped or channel.columns or channel.shift):
-        gain = 1.0
+        gain: float | None = 1.0
     else:
         gain = (crude / stderr) ** 2 if crude is not None and 0 < stderr < math.inf else None
 

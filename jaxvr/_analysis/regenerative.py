@@ -129,9 +129,10 @@ class CycleSampler(Sampler):
             "The model may be overloaded, or the return state too rare: try another, or "
             "Replications."
             if self.plan.steady
-            else "Allow more time, or give the horizon a limit if its stopping condition may never hold."
+            else "Allow more time, or limit the horizon if its condition may never hold."
         )
-        return f"{cut} of {count} replications were cut short in mid-{'cycle' if self.plan.steady else 'episode'}. {advice}"
+        what = "cycle" if self.plan.steady else "episode"
+        return f"{cut} of {count} replications were cut short in mid-{what}. {advice}"
 
     def steps(self) -> int:
         return self.run.steps() + self._finishing_steps

@@ -18,7 +18,7 @@ _FEWEST = 20
 
 
 def as_series(data: Any, least: int = 2) -> np.ndarray:
-    """One series or several as a checked (series, observations) array. A frame's are its columns."""
+    """The data as a checked (series, observations) array. A frame's are its columns."""
     if hasattr(data, "iloc"):
         data = data.to_numpy().T
     try:

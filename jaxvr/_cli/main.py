@@ -167,7 +167,7 @@ def _keep_compilations() -> None:
     """Use JAX's compilation cache, in the user's cache folder unless they have chosen another."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -12,9 +12,12 @@ from jaxvr._io import tables
 
 Row = dict[str, Any]
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
-th, td { text-align: left; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd; white-space: nowrap }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c }
+body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { display: block; overflow-x: auto }
+th, td { text-align: left; padding: .25rem .9rem .25rem 0 }
+th, td { border-bottom: 1px solid #ddd; white-space: nowrap }
 img { max-width: 100%; margin-top: 1rem }
 li { color: #9a3b00 }
 footer { color: #666; margin-top: 2rem }
@@ -84,11 +87,12 @@ def _picture(rows: list[Row]) -> str:
         return ""
     image = io.BytesIO()
     figures.figure(panels).savefig(image, format="svg")
-    return f'<img alt="Estimates and their intervals" src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<img alt="Estimates and their intervals" src="{source}">'
 
 
 def _draw(rows: list[Row], ax: Any) -> None:
-    """Intervals at each parameter point, with the methods side by side. Doubtful ones are crosses."""
+    """Intervals at each parameter point, methods side by side. Doubtful ones are crosses."""
     varying = [
         key
         for key in rows[0]["parameters"]

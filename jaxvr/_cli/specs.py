@@ -97,7 +97,7 @@ def source_file(text: str, folder: Path) -> Path | None:
 
 
 def builder(text: str, folder: Path, kind: str | None) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """A function that gives the model, with its default reward if it has one, and its parameters."""
+    """A function that gives the model, with any default reward, and its parameters."""
     if text.startswith("zoo:"):
         name, _, rest = text[4:].partition(",")
         return vr.zoo.get(name), _parameters(rest)

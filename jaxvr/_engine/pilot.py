@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -87,7 +88,7 @@ class Pilot:
         return float(self.job.remember(f"pilot mean {row}", measure))
 
     def windows(self, process: Process, length: int, count: int) -> tuple[np.ndarray, list]:
-        """Another process's sums over windows, (rows, count * lanes), and the states between them."""
+        """A process's sums over windows, (rows, count * lanes), and the states between them."""
         run = self.run.fork(process)
         # Meters that remember the age of a cycle need a moment to find it.
         if jax.tree.leaves(run.lanes.memory):
@@ -99,7 +100,7 @@ class Pilot:
             states.append(run.gathered(run.lanes.state))
             if self.job.expired(TIME_SHARE):
                 break
-        return np.hstack(np.diff(marks, axis=0)), states
+        return np.hstack(list(np.diff(marks, axis=0))), states
 
     def window_length(self) -> int:
         """Steps in a window whose variance is close to the asymptotic one."""
@@ -107,7 +108,7 @@ class Pilot:
 
     def commonest_state(self) -> tuple[PyTree, float]:
         """The state seen most, and the share of the sample that was in it."""
-        structure = jax.tree.structure(self.process.dynamics.initial())
+        structure: Any = jax.tree.structure(self.process.dynamics.initial())
 
         @functools.cache
         def scout() -> tuple[list, float]:

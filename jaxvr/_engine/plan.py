@@ -188,7 +188,7 @@ class Plan:
         return self.model.known_return() or self.pilot.commonest_state()
 
     def start_if_frequent(self) -> int | None:
-        """A finite chain's start, unless a return state is fixed or a far more frequent one exists."""
+        """A finite chain's start, unless a return state is fixed or another is far likelier."""
         law = self._known_law()
         if law is None or self.home is not None:
             return None

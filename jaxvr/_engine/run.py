@@ -66,7 +66,7 @@ class Run:
         return int(self.job.team.from_each(self.lanes.steps.sum()).sum())
 
     def advance_to(self, clock: int, share: float = 1.0) -> bool:
-        """Step to `clock`, unless `share` of the job's time goes first. Some steps are always made."""
+        """Step to `clock`, unless `share` of the job's time goes first. It always steps."""
         while self.clock < clock:
             self._run_block(advance, clock, None)
             if self.job.expired(share):
@@ -154,6 +154,7 @@ class Run:
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         """Take up where `save` left off, on any number of hosts."""
+        structure: Any
         leaves, structure = jax.tree.flatten((self.lanes, self.flushed))
         mine = self.job.team.share(self.count)
         stored = [saved[f"lanes/{i}"][..., mine] for i in range(len(leaves))]

@@ -99,7 +99,7 @@ class Team:
             raise LostProcess(f"Another process of this job was lost: {error}") from None
         return np.concatenate([p[..., :n] for p, n in zip(parts, sizes, strict=True)], axis=-1)
 
-    def from_each(self, *numbers: float) -> np.ndarray:
+    def from_each(self, *numbers: Any) -> np.ndarray:
         """The same few numbers from every host: (numbers, hosts)."""
         return self.gather(np.array(numbers, float)[:, None], self.hosts)
 
@@ -108,7 +108,7 @@ class Team:
         count = -(-len(lanes.replication) // len(self.devices))
         lane_bytes = sum(leaf[..., :1].nbytes for leaf in jax.tree.leaves(lanes))
         if self.on_cpu:
-            # Each step costs a microsecond or two besides, so tiles are as wide as the cache allows.
+            # Each step has a fixed cost, so tiles are as wide as the cache allows.
             most = 1024 if lane_bytes < 200 else 512 if lane_bytes < 1000 else 128
             each = -(-count // self._threads()) if count > 128 else count
             width = min(max(1 << (each - 1).bit_length(), NARROWEST), most)

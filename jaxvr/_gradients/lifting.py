@@ -1,4 +1,4 @@
-"""Making what `build(theta)` returns a pytree whose arrays carry all of its dependence on `theta`."""
+"""`build(theta)` as a pytree whose arrays carry all of its dependence on `theta`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -59,6 +59,7 @@ def tracing_error(build: Callable, theta: PyTree) -> Exception | None:
 
 def lifted(build: Callable, theta: PyTree) -> tuple[Model, Any]:
     """`build(theta)`, with each fresh function in a form that is the same for every `theta`."""
+    structure: Any
     leaves, structure = jax.tree.flatten(built(build, theta))
     if any(map(callable, leaves)):
         again = jax.tree.leaves(built(build, theta))

@@ -41,7 +41,7 @@ def looks_stochastic(graph: Graph, values: np.ndarray) -> np.ndarray:
 def chain_from(
     edges: EdgeList, kind: str | None, names: Sequence[str] | None = None, start: int | None = None
 ) -> FiniteChain:
-    """Without `kind`, a negative diagonal marks a generator, and anything else must be probabilities."""
+    """Without `kind`, a negative diagonal marks a generator, and all else is probabilities."""
     graph, values = read_matrix(edges, names)
     negative = values < 0
     if kind == "ctmc" or (kind is None and negative.any()):

@@ -4,6 +4,7 @@ import dataclasses
 import re
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from jaxvr._io.building import check_size, looks_stochastic
 from jaxvr._models.edges import EdgeList, read_matrix
 
 _SECTION = re.compile(
-    r"^(?=# (?:Transitions|States|Labels|Reward structure)\b)|(?<=\n\n)(?=# (?:State|Transition) rewards)",
+    r"^(?=# (?:Transitions|States|Labels|Reward structure)\b)"
+    r"|(?<=\n\n)(?=# (?:State|Transition) rewards)",
     re.M,
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -73,13 +75,13 @@ class Lines:
             if (
                 len(parts) > 2
                 or not all(map(_NUMBER.fullmatch, parts))
-                or float([*parts, 1][1]) == 0
+                or float([*parts, "1"][1]) == 0
             ):
                 raise self.fail(at, f"holds {field[:30]!r}, which is not a number.")
-            values.append(float(parts[0]) / float([*parts, 1][1]))
+            values.append(float(parts[0]) / float([*parts, "1"][1]))
         return values
 
-    def require(self, holds: np.ndarray, problem: str) -> None:
+    def require(self, holds: Any, problem: str) -> None:
         if not holds.all():
             raise self.fail(int(np.argmin(holds)), problem)
 
@@ -96,7 +98,7 @@ class Lines:
         return Lines(texts, numbers)
 
     def counted(self, width: int, actions: bool = False) -> tuple[int, "Lines", np.ndarray]:
-        """PRISM's layout: the number of states from the header, and the entries that it promises."""
+        """PRISM's layout: the number of states from the header, and its entries."""
         states, count = map(int, self.texts[0].split())
         body = self.after(1).from_rows()
         rows = body.table(width, actions)

@@ -135,9 +135,9 @@ def _matrix(grid: Grid, first_row: int, first_column: int, header: list[str] | N
     values = np.array(
         [[grid.value(first_row + i, first_column + j) for j in range(n)] for i in range(n)]
     )
-    for names in filter(None, (labels, header)):
-        if "" in names or len(set(names)) < n:
-            twice = next(name for name in names if not name or names.count(name) > 1)
+    for side in filter(None, (labels, header)):
+        if "" in side or len(set(side)) < n:
+            twice = next(name for name in side if not name or side.count(name) > 1)
             raise ModelError(f"The state name {twice!r} is {'repeated' if twice else 'missing'}.")
     if labels and header:
         values = values[:, _column_order(labels, header)]

@@ -1,4 +1,4 @@
-"""`load` and `load_reward`: each file goes to the reader that its name or its first bytes call for."""
+"""`load` and `load_reward`: each file goes to the reader that its name or bytes call for."""
 
 import functools
 import os
@@ -146,7 +146,7 @@ def _load_explicit(path: Path, kind: str | None) -> FiniteChain:
 def load_reward(
     path: Source | list[Source], model: FiniteChain, *, label: str | None = None
 ) -> Any:
-    """A reward for `model`: a vector, or a `TransitionReward`. The rewards in a list of files add up.
+    """A reward for `model`: a vector, or a `TransitionReward`. A list of files adds up.
 
     `label` names a label in a `.lab` file (whose states get the reward 1), a reward structure in a
     `.pexp` file, or a column of a table.

@@ -30,7 +30,7 @@ class Solver:
         self.fair_work = 10 * QUICK_WORK + 8 * matrix.nnz
 
     def direct(self, work: float) -> tuple[Elimination, np.ndarray] | None:
-        """The elimination and the law, if `work` suffices. Earlier calls never change the answer."""
+        """The elimination and the law, if `work` suffices. Earlier calls never change that."""
         if self._too_little < work < self._enough:
             try:
                 if self.matrix.nnz > work:
@@ -79,7 +79,7 @@ class Solver:
         raise _unsolved("Poisson equation")
 
     def adjoint(self, balanced: np.ndarray) -> np.ndarray:
-        """An `x` with `x (I - P) = balanced`, which sums to zero. Derivatives of the law need it."""
+        """An `x` with `x (I - P) = balanced`, which sums to zero. Derivatives need it."""
         anchor = int(self.law().argmax())
         if not self._direct:
             x = krylov.visits(self.matrix, balanced, anchor)
@@ -96,7 +96,7 @@ class Solver:
         return bool(residual <= _RESIDUAL * np.abs(values).max() + 1e-12 * np.abs(outflow).max())
 
     def approximations(self, reward: np.ndarray, duration: np.ndarray) -> Iterator[np.ndarray]:
-        """Ever better solutions of `(I - P) g = reward - r duration`, for a caller with a budget."""
+        """Ever better solutions of `(I - P) g = reward - r duration`, for a budget."""
         for g, _ in krylov.poisson_iterates(self.matrix, reward, duration, int(self.recurrent[0])):
             yield g
 

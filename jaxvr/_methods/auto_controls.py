@@ -104,7 +104,7 @@ def _crude_steps(plan: Plan, crude_cost: float) -> dict[str, float]:
         y, d = sums[plan.pilot.process.rows(channel.raw)][0], sums[0]
         deviation = norm(about_ratio(y, d)) / d.sum() * math.sqrt(length * len(d))
         if job.tolerance is None:
-            # With the work fixed, the aim is the least variance for the time: plan as for a long run.
+            # With the work fixed, aim at the least variance for the time, as for a long run.
             needed[channel.name] = 200 / crude_cost if job.length else job.time_limit / crude_cost
         else:
             wanted = max(

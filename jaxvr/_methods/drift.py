@@ -89,7 +89,7 @@ class EventDrift(Meter):
         values = values.reshape(self.size, len(rates) + 1, -1)
         chances = [move.over_time(rate) for rate in rates]
         if self.surprise:
-            chances = [(move.detail.index == k) - jnp.nan_to_num(p) for k, p in enumerate(chances)]
+            chances = [(move.detail.chosen == k) - jnp.nan_to_num(p) for k, p in enumerate(chances)]
         total = sum(p * (values[:, k + 1] - values[:, 0]) for k, p in enumerate(chances))
         return jnp.squeeze(total, 0) if self.size == 1 else jnp.asarray(total)
 

@@ -26,7 +26,7 @@ _LANES, _WINDOW, _STEPS_PER_CALL = 128, 96, 20
 
 
 class _Network(FeatureMap):
-    """`g(x) = net(x) . (1, z) + z'Az` for the standardised state `z`, so that it grows as queues do."""
+    """`g(x) = net(x) . (1, z) + z'Az` for the standardised state `z`: it grows as queues do."""
 
     layers: list[eqx.nn.Linear]
     quadratic: Array
@@ -75,7 +75,9 @@ class Neural(eqx.Module):
         job, (mean, scale) = plan.job, plan.pilot.location()
         key = phase_key(job.seed, job.new_phase("network"))
         sizes = [2 * len(mean), *[self.width] * self.depth, len(mean) + 1]
-        keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), len(sizes))
+        keys = jax.random.split(
+            jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32"), len(sizes)
+        )
         layers = [
             eqx.nn.Linear(wide, narrow, dtype=jnp.float32, key=keys[i])
             for i, (wide, narrow) in enumerate(zip(sizes[:-1], sizes[1:], strict=True))
@@ -138,9 +140,7 @@ class _Target(eqx.Module):
 
 
 @eqx.filter_jit
-def _train(
-    carry: tuple, target: _Target, jumps: Any, key: Array, numbers: Array, rates: Array
-) -> tuple:
+def _train(carry: tuple, target: _Target, jumps: Any, key: Any, numbers: Any, rates: Any) -> tuple:
     import optax
 
     def iteration(carry: tuple, inputs: tuple) -> tuple:
@@ -150,6 +150,7 @@ def _train(
         def walk(state: PyTree, step: Array) -> tuple:
             return target.dynamics.step(state, Stream(key, lanes, step, number)).after, state
 
+        path: Array
         state, path = lax.scan(walk, state, jnp.arange(_WINDOW, dtype=jnp.uint32))
         visited = jnp.moveaxis(path, 0, 1).reshape(len(state), -1)
         unused = Stream(key, jnp.zeros(visited.shape[1], jnp.uint32), number, number)

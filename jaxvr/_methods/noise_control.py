@@ -58,7 +58,7 @@ def noise_terms(model: StepModel, order: int) -> Terms:
     return tuple((i,) * power for power in range(1, order + 1) for i in range(count))
 
 
-def _centred_powers(move: Move, terms: Terms) -> list[Array]:
+def _centred_powers(move: Move, terms: Terms) -> list[Any]:
     draws, sources = move.detail
 
     def moments(order: int) -> list[Any]:

@@ -95,8 +95,10 @@ class Restart(Wrapper):
         rank = jnp.where(
             dies, jnp.where(last, top.parent_rank, sibling), jnp.where(splits, child, state.rank)
         )
-        goes_on = jax.tree.map(lambda old, new: jnp.where(dies, old, new), top[:3], fork[:3])
-        after = _Copy(*goes_on, rank, state.depth + splits - (dies & last), stack)
+        inner, high_now, lineage = jax.tree.map(
+            lambda old, new: jnp.where(dies, old, new), top[:3], fork[:3]
+        )
+        after = _Copy(inner, high_now, lineage, rank, state.depth + splits - (dies & last), stack)
         weight = jnp.where(jnp.isnan(high), jnp.nan, 1 / low)
         return Move(state, after, move.over_time(weight), (move, weight, paid), stream)
 
@@ -128,7 +130,7 @@ class WeightedReward(Meter):
 
 
 class CrudeMoments(Meter):
-    """Weighted steps, those that pay, and the squared reward of excursions from the lowest level."""
+    """Weighted steps, those that pay, and the squared reward of excursions from level 0."""
 
     index: int = eqx.field(static=True)
 

@@ -113,7 +113,7 @@ def _from_pilot(plan: Plan) -> FiniteChain:
 def _draw(
     chain: FiniteChain, counts: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How often each transition is taken, and each state's total time. The cost ignores `counts`."""
+    """How often each transition is taken, and each state's total time, at a fixed cost."""
     starts, degree = chain.graph.starts, np.diff(chain.graph.starts)
     jumps = np.zeros(len(chain.probability), np.int64)
     for width in np.unique(degree):

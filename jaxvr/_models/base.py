@@ -29,7 +29,7 @@ class Move(NamedTuple):
     detail: Any  # the edge taken, the rates, or the noise
     stream: Stream
 
-    def over_time(self, rate: Array) -> Array:
+    def over_time(self, rate: Any) -> Array:
         """What `rate` accrues during the step."""
         return rate if self.duration is None else rate * self.duration
 
@@ -81,7 +81,7 @@ class Dynamics(eqx.Module):
 
 
 class Wrapper(Dynamics):
-    """Dynamics whose state holds a model's state as `inner`, and whose detail begins with its move."""
+    """Dynamics that hold a model's state as `inner`. Their detail starts with its move."""
 
     inner: Dynamics
 

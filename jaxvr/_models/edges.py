@@ -202,7 +202,7 @@ def _check_rows(graph: Graph, values: np.ndarray, sums: np.ndarray, least_digits
 def rounded_rows(
     graph: Graph, values: np.ndarray, least_digits: int, total: float = 1
 ) -> np.ndarray:
-    """Rows whose gap to `total` could come from rounding each entry to the decimals that it shows."""
+    """Rows whose gap to `total` could come from rounding each entry to the decimals shown."""
     digits, small = np.full(graph.n, least_digits), np.clip(values, -1e15, 1e15)
     for shown in range(least_digits, 8):
         longer = np.abs(small - np.round(small, shown)) > 1e-12

@@ -29,7 +29,7 @@ Jumps = tuple[tuple[int, ...], ...]
 class Event(NamedTuple):
     """What an event model's step chose, and from what."""
 
-    index: Array
+    chosen: Array
     rates: list[Array]
 
 
@@ -99,7 +99,7 @@ class EventWalk(Dynamics):
         impossible = sum(
             jnp.where(rate == 0, (1 + k / np.e) * rate, 0) for k, rate in enumerate(rates)
         )
-        return jnp.log(chosen * move.duration), jnp.asarray(impossible)
+        return jnp.log(move.over_time(chosen)), jnp.asarray(impossible)
 
     def exploring(self) -> Dynamics:
         return _Explorer(self.rates, self.args, self.start, self.jumps)
@@ -141,7 +141,7 @@ class _Explorer(EventWalk):
 
 
 class EventModel(FunctionModel):
-    """A continuous-time chain on integer vectors: event `k` adds `jumps[k]` at rate `rates(x, args)[k]`.
+    """A chain on integer vectors: event `k` adds `jumps[k]` at rate `rates(x, args)[k]`.
 
     `jumps` is (K, D) and `start` has D entries. `rates` is ordinary JAX for one replication, and
     returns K numbers as a list or an array. `args` is any pytree; changing its numbers compiles

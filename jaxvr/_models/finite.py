@@ -43,7 +43,8 @@ class FiniteChain(Model):
 
         The values may be traced. Further arguments are those of the constructor.
         """
-        return cls(EdgeList(source, target, value, n), *args, **options)
+        construct: Any = cls  # each subclass has its own arguments
+        return construct(EdgeList(source, target, value, n), *args, **options)
 
     @property
     def n(self) -> int:
@@ -259,7 +260,8 @@ def _without_generator_diagonal(graph: Graph, values: Any) -> tuple[Graph, Any]:
     """The rates alone, with a self-loop of rate zero on each state that has no other edge."""
     negative = (graph.source == graph.target) & (values < 0)
     if is_traced(values):
-        xp, keep = jnp, np.ones(len(values), bool)
+        xp: Any = jnp
+        keep = np.ones(len(values), bool)
     else:
         xp, keep = np, ~negative
         _check_generator(graph, values, negative)

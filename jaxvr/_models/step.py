@@ -1,5 +1,6 @@
 """Discrete-time models given by a step function."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxvr._errors import ModelError
 from jaxvr._models.base import Dynamics, Move, as_rows, cached, is_traced, show_state, spread
 from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
 from jaxvr._models.noise import Distribution
-from jaxvr._random import Stream
+from jaxvr._random import Stream, is_double
 
 _MOST_SOURCES = 64
 
@@ -99,8 +100,9 @@ class Stepper(Dynamics):
             limit = 2**62 if row.dtype.kind == "i" else 1e150
             if not (np.abs(row.astype(float)) < limit).all():
                 lane = int(np.argmin(np.abs(row.astype(float)) < limit))
+                shown = show_state(jax.tree.map(operator.itemgetter((..., lane)), state))
                 raise ModelError(
-                    f"The state has become {show_state(jax.tree.map(lambda a: a[..., lane], state))}, "  # noqa: B023
+                    f"The state has become {shown}, "
                     "which is not finite or is near overflow. The model may be unstable."
                 )
 
@@ -137,7 +139,7 @@ class StepModel(FunctionModel):
     def dynamics(self) -> Stepper:
         if is_traced(self):
             return self._typed_stepper()
-        return cached(self, f"dynamics {jax.config.jax_enable_x64}", self._typed_stepper)
+        return cached(self, f"dynamics {is_double()}", self._typed_stepper)
 
     def _typed_stepper(self) -> Stepper:
         """The state takes the types that the step gives it: start=0 may go on as a float."""

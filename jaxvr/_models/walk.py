@@ -121,7 +121,7 @@ class _Interleaved(Meter):
 
 
 def interleaved(meters: tuple[Meter, ...]) -> tuple[Meter, ...]:
-    """The same meters, with their tables in one array, so that a state's values share a cache line."""
+    """The same meters, with their tables in one array: a state's values share a cache line."""
     tables = {
         i: m.values.ravel() for i, m in enumerate(meters) if isinstance(m, Table) and m.size == 1
     }

@@ -135,7 +135,7 @@ def _second_is_full(x: Array, args: dict) -> Array:
 def _overflow_answer(capacity: int, arrival: float, first: float, second: float) -> float:
     side = capacity + 1
     one, two = np.divmod(np.arange(side * side), side)
-    steps = [
+    steps: list[tuple[Any, Any]] = [
         (side, arrival * (one < capacity)),
         (-side + (two < capacity), first * (one > 0)),
         (-1, second * (two > 0)),
@@ -152,7 +152,7 @@ def _overflow_answer(capacity: int, arrival: float, first: float, second: float)
 def overflow(
     capacity: int = 10, arrival: Any = 3.0, first: Any = 2.0, second: Any = 6.0
 ) -> Problem:
-    """The rare time that the second of two finite queues is full. Customers who meet a full one are lost."""
+    """The rare time that the second of two finite queues is full. A full queue loses arrivals."""
     rates = {"arrival": arrival, "first": first, "second": second}
     args = {name: parameter(name, rate, 0) for name, rate in rates.items()}
     args["capacity"] = whole("capacity", capacity, 1, 1000)

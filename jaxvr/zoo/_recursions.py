@@ -52,7 +52,7 @@ def _inventory_answer(
 def inventory(
     s: Any = 20.0, S: Any = 60.0, demand: Any = 10.0, order: Any = 50.0, shortage: Any = 9.0
 ) -> Problem:
-    """The cost per period of an (s, S) policy with exponential demand, backlogs and unit holding cost."""
+    """The cost per period of an (s, S) policy with exponential demand and backlogs."""
     args = {
         name: parameter(name, x)
         for name, x in {"s": s, "S": S, "order": order, "shortage": shortage}.items()

@@ -182,7 +182,8 @@ def test_a_study_goes_on_past_failure_resumes_and_keeps_text_as_text(jaxvr, tmp_
         ("format = 2", "Upgrade"),
         ("[[models", "TOML"),
         (
-            f'[[models]]\nmodel = "zoo:mm1"\nparameters = {{ load = {[1] * 999}, capacity = {[1] * 999} }}',
+            f'[[models]]\nmodel = "zoo:mm1"\n'
+            f"parameters = {{ load = {[1] * 999}, capacity = {[1] * 999} }}",
             "at most",
         ),
     ],

@@ -107,7 +107,10 @@ def test_an_absent_device_is_a_clear_error(devices):
 
 
 def test_importing_changes_no_setting_and_makes_no_array():
-    code = "import jax; c = dict(jax.config.values); from jaxvr import *; print(c == {k: jax.config.values[k] for k in c}, len(jax.live_arrays()))"
+    code = (
+        "import jax; c = dict(jax.config.values); from jaxvr import *; "
+        "print(c == {k: jax.config.values[k] for k in c}, len(jax.live_arrays()))"
+    )
     assert finish(start_python("-c", code))[0].split() == ["True", "0"]
 
 
