@@ -22,6 +22,7 @@ class Sample:
     totals: np.ndarray  # (rows, replications)
     steps: int  # the steps that the units hold
     doubts: tuple[Doubt, ...] = ()
+    examined: bool = True  # False where only the numbers are wanted, since checks can be costly
     # The standard deviation of the sum of residuals, and its degrees of freedom.
     spread: Callable[[np.ndarray], tuple[float, float]] | None = None
 

@@ -85,4 +85,4 @@ class _BatchSampler(WindowSampler):
                 warning = self.batching.spread(residual, steps).warning
                 doubts += (Doubt(warning),) if warning else ()
         units = cells.reshape(len(cells), -1)
-        return Sample(units, totals, steps * self.replications, doubts, spread)
+        return Sample(units, totals, steps * self.replications, doubts, spread=spread)

@@ -93,7 +93,8 @@ def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
         choices=channel.choices | ({} if weights is None else {"coefficients": weights.tolist()}),
     )
     evidence = checks.Evidence(residual, raw_residual, bottom, sample.steps)
-    reading = checks.examine(plan, channel, reading, evidence)
+    if sample.examined:
+        reading = checks.examine(plan, channel, reading, evidence)
     bounded = from_bounds(plan, channel)
     if bounded is not None and checks.bounds_are_better(plan, reading, bounded):
         return dataclasses.replace(bounded, totals=reading.totals)

@@ -162,7 +162,7 @@ class WindowSampler(Sampler):
         )
         for step in steps[:: len(steps) // 12 + 1]:
             sums = self.trail[step].sums - self.trail[first].sums
-            sample = Sample(sums, sums, (step - first) * self.replications)
+            sample = Sample(sums, sums, (step - first) * self.replications, examined=False)
             found.append((step * self.replications, read_plan(self.plan, sample)))
         return found
 
