@@ -94,7 +94,7 @@ class WindowSampler(Sampler):
 
     def stops(self, steps: int) -> list[int]:
         """Where to mark a run that keeps `steps` steps."""
-        return [self.warmup + steps // 2]
+        return [self.warmup + steps // 4 * 2]
 
     def _warm_up(self, longest: float) -> None:
         while not (self.settled or self.stuck):
@@ -126,7 +126,8 @@ class WindowSampler(Sampler):
 
     def _drifting(self) -> bool:
         first, last = self._first_kept(), self.run.clock
-        inner = [step for step in self.trail if first < step < last]
+        # Windows of even length, since most jump chains have period 2.
+        inner = [step for step in self.trail if first < step < last and (step - first) % 2 == 0]
         if not inner:
             return False
         middle = min(inner, key=lambda step: abs(2 * step - first - last))
