@@ -7,23 +7,23 @@ from typing import Any
 from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.stops import Precision, Stop
 from jaxvr._driver import Request, drive
-from jaxvr._errors import ModelError
+from jaxvr._errors import ModelError, suggestion
 from jaxvr._methods.auto import Auto
 from jaxvr._methods.base import Method
 from jaxvr._models.base import Model
 from jaxvr._result import announce
 
-USUAL_STOP = Precision(relative=0.01)
-USUAL_METHOD = Auto()
+_USUAL_STOP = Precision(relative=0.01)
+_USUAL_METHOD = Auto()
 
 
 def estimate(
     model: Model,
     reward: Any,
     *,
-    method: Method | Sequence[Method] = USUAL_METHOD,
+    method: Method | Sequence[Method] = _USUAL_METHOD,
     analysis: Analysis | None = None,
-    stop: Stop = USUAL_STOP,
+    stop: Stop = _USUAL_STOP,
     replications: int | None = None,
     seed: int = 0,
     confidence: float = 0.95,
@@ -42,16 +42,7 @@ def estimate(
     resume from and to keep up to date. Options left at None are chosen, and recorded in the result.
     """
     request = Request(
-        method,
-        analysis,
-        stop,
-        replications,
-        seed,
-        confidence,
-        fit,
-        progress,
-        devices,
-        checkpoint,
+        method, analysis, stop, replications, seed, confidence, fit, progress, devices, checkpoint
     )
     if not isinstance(reward, Mapping):
         return announce(drive(model, {"reward": reward}, request)["reward"])
@@ -62,3 +53,12 @@ def estimate(
     for name in reward:
         results[name] = announce(found[str(name)], str(name))
     return results
+
+
+def request_of(caller: str, options: dict[str, Any]) -> Request:
+    """The request of an entry point that takes `estimate`'s options."""
+    defaults = estimate.__kwdefaults__ or {}
+    if strays := set(options) - set(defaults):
+        stray = min(strays)
+        raise TypeError(f"{caller}() has no option {stray!r}.{suggestion(stray, defaults)}")
+    return Request(**defaults | options)

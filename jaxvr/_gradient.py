@@ -18,7 +18,7 @@ from jaxvr._analysis.stops import Steps
 from jaxvr._driver import Request, drive
 from jaxvr._engine.plan import Plan
 from jaxvr._errors import ModelError, one_of, whole
-from jaxvr._estimate import USUAL_METHOD, USUAL_STOP
+from jaxvr._estimate import request_of
 from jaxvr._gradients import lifting
 from jaxvr._gradients.estimators import LIKELIHOOD, NO_ESTIMATOR, PATHWISE, causes_of_jumps
 from jaxvr._gradients.tangents import OFF_ZERO, Tangents, differentiated
@@ -38,16 +38,7 @@ def gradient(
     estimator: str = "auto",
     trace: int | None = None,
     baseline: bool = True,
-    method: Any = USUAL_METHOD,
-    analysis: Any = None,
-    stop: Any = USUAL_STOP,
-    replications: int | None = None,
-    seed: int = 0,
-    confidence: float = 0.95,
-    fit: str = "pilot",
-    progress: bool | None = None,
-    devices: Any = None,
-    checkpoint: Any = None,
+    **options: Any,
 ) -> Estimate:
     """The derivative of the average of `model, reward = build(theta)`, shaped like `theta`.
 
@@ -58,10 +49,8 @@ def gradient(
     which takes a short run of its own unless `baseline` is false.
     """
     one_of("estimator", estimator, ("auto", PATHWISE, LIKELIHOOD))
-    one_of("For a gradient, fit", fit, ("pilot",))
-    request = Request(
-        method, analysis, stop, replications, seed, confidence, fit, progress, devices, checkpoint
-    )
+    request = request_of("gradient", options)
+    one_of("For a gradient, fit", request.fit, ("pilot",))
     if not request.method.differentiable:
         raise ModelError(
             f"{request.method} has no gradient. Use Auto, Crude, PoissonControl or NoiseControl."
@@ -201,10 +190,8 @@ class _Problem:
 
     def _is_smooth(self, estimator: str) -> bool:
         def parts(model: Model, reward: Any) -> tuple:
-            dynamics = model.dynamics()
-            return dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics, model.meter(
-                reward
-            )[0]
+            dynamics, raw = model.dynamics(), model.meter(reward)[0]
+            return dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics, raw
 
         fixed, moving, _ = self._linearised(parts)
         return not causes_of_jumps(

@@ -12,12 +12,15 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvr._driver import check_model
+from jaxvr._engine.job import MAX_REPLICATIONS
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import ModelError, whole
+from jaxvr._gradients import off_zero
 from jaxvr._gradients.estimators import NO_ESTIMATOR, causes_of_jumps
 from jaxvr._methods.base import Crude, as_method
 from jaxvr._methods.fitting import fold
 from jaxvr._models.base import Dynamics, Meter, Model, as_rows, is_traced, same_state, spread
+from jaxvr._models.finite import FiniteChain
 from jaxvr._models.noise import key_words
 from jaxvr._models.step import StepModel
 from jaxvr._random import Stream, is_double
@@ -50,6 +53,9 @@ class _Walker(eqx.Module):
         lanes = jnp.arange(self.replications, dtype=jnp.uint32)
         return self.dynamics.step(state, Stream(self.key, lanes, step, jnp.uint32(0)))
 
+    def impossible_mass(self, state: PyTree) -> Array:
+        return self.dynamics.likelihood(self.move(state, jnp.uint32(0)))[1].sum()
+
 
 def simulate(model: Model, key: Array, *, steps: int, replications: int) -> PyTree:
     """Paths from the start: each array of the state gains the leading axes (replications, steps).
@@ -57,10 +63,8 @@ def simulate(model: Model, key: Array, *, steps: int, replications: int) -> PyTr
     The first entry of a path is the start. In continuous time these are the jump chain's paths.
     """
     warn_if_single_precision()
-    steps, replications = (
-        whole("steps", steps, 1, _MOST_STEPS),
-        whole("replications", replications, 1, 2**24),
-    )
+    steps = whole("steps", steps, 1, _MOST_STEPS)
+    replications = whole("replications", replications, 1, MAX_REPLICATIONS)
     whole("steps times replications", steps * replications, 1, _MOST_PATH_ENTRIES)
     return _paths(
         _Walker(check_model(model).traceable_dynamics(), key_words(key), replications), steps
@@ -91,13 +95,12 @@ def long_run_average(
     The derivative is that of the expectation: pathwise where the step is continuous, and by
     likelihood ratios for discrete choices. Controls are fitted on the warm-up, which is as long
     as `steps` by default. There is no interval and no check of the warm-up: for those use
-    `estimate` and `gradient`.
+    `estimate` and `gradient`. Where a parameter moves a probability off zero and the effect cannot
+    be solved for, the derivative in it is not finite.
     """
     warn_if_single_precision()
-    steps, replications = (
-        whole("steps", steps, 1, _MOST_STEPS),
-        whole("replications", replications, 1, 2**24),
-    )
+    steps = whole("steps", steps, 1, _MOST_STEPS)
+    replications = whole("replications", replications, 1, MAX_REPLICATIONS)
     warmup = steps if warmup is None else whole("warmup", warmup, 0, _MOST_STEPS)
     if not is_traced(check_model(model)):
         model.check_steady_state()
@@ -108,7 +111,8 @@ def long_run_average(
             "NoiseControl, MultipleEstimates or Smoothing."
         )
     centre: Any
-    dynamics, (raw, centre) = model.traceable_dynamics(), model.meter(reward)
+    walked = off_zero.without_zeros(model) if isinstance(model, FiniteChain) else model
+    dynamics, (raw, centre) = walked.traceable_dynamics(), model.meter(reward)
 
     def jumpy() -> list[Array]:
         return causes_of_jumps(lambda _: (dynamics, raw), (), dynamics.initial())
@@ -126,6 +130,10 @@ def long_run_average(
     if not isinstance(method, Crude):
         plan = Plan(None, model, dynamics, (channel,), _Glimpse(scout, states))  # type: ignore[arg-type]
         channel = _fitted(method.attached(plan).channels[0], scout, states, warmup)  # type: ignore[attr-defined]
+    if isinstance(model, FiniteChain):
+        centre += off_zero.on_chain(model, channel.folded)
+    else:
+        centre += off_zero.on_functions(lambda: walker.impossible_mass(states))
     return _average(walker, channel.folded, _commonest(states), warmup, steps) + centre
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxvr._analysis.ratio import quantile
-from jaxvr._driver import Request, drive
+from jaxvr._driver import drive
 from jaxvr._engine.plan import Doubt, Plan, Reading
 from jaxvr._errors import ModelError
-from jaxvr._estimate import estimate
+from jaxvr._estimate import request_of
 from jaxvr._gradient import gradient
 from jaxvr._gradients import lifting
 from jaxvr._io import tables
@@ -128,9 +128,7 @@ def sweep(
     """
     if options.get("checkpoint") is not None:
         raise ModelError("A checkpoint holds one run. Use estimate, or a study, which resumes.")
-    if strays := set(options) - set(estimate.__kwdefaults__ or {}):
-        raise TypeError(f"sweep() got an unexpected keyword argument {min(strays)!r}")
-    points, request = _listed(thetas), Request(**(estimate.__kwdefaults__ or {}) | options)
+    points, request = _listed(thetas), request_of("sweep", options)
     first: list[Plan] = []
 
     def prepare(plan: Plan) -> Plan:

@@ -20,7 +20,7 @@ from jaxvr._analysis import checks
 from jaxvr._analysis.base import Sample
 from jaxvr._analysis.ratio import quantile, read_channel, spread_of
 from jaxvr._engine.plan import Doubt, Plan, Reading
-from jaxvr._linalg.regression import fit_ratio
+from jaxvr._linalg.regression import fit_ratio, norm
 from jaxvr._models.base import Meter, Move, Wrapper
 from jaxvr._random import Stream, settle
 
@@ -189,8 +189,9 @@ def _component(
 
     slope, terms = slope_of(top, bottom)
     fitted = 0
-    if len(d) >= 256:
-        # The value's own control has mean zero, and often follows the derivative's noise too.
+    # The value's own control has mean zero, and often follows the derivative's noise too. Without
+    # one the difference is rounding, whose mean is not zero.
+    if len(d) >= 256 and norm(y - raw) > 1e-8 * norm(raw):
         weights, fitted = fit_ratio(terms, d, (y - raw)[None])
         terms = terms + weights[0] * (y - raw)
         slope = terms.sum() / d.sum()

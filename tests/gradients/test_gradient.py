@@ -28,6 +28,14 @@ def test_the_default_beats_the_crude_ratio_on_a_network():
     assert result.variance_reduction > 10 and result.choices["estimator"] == "likelihood-ratio"
 
 
+@pytest.mark.filterwarnings("ignore::jaxvr.EstimateWarning")
+def test_rounding_is_not_taken_for_a_control():
+    build = functools.partial(vr.zoo.tandem, 1)
+    found = [vr.gradient(build, 0.5, seed=seed, replications=512, **QUICK) for seed in range(40)]
+    scores = [(result.value - 4) / result.stderr for result in found]
+    assert abs(np.mean(scores)) < 3 / np.sqrt(40)
+
+
 def test_a_pytree_of_closed_over_parameters_with_a_zero_component():
     theta = {"in": 0.5, "out": 1.0, "cost": np.array([2.0, 7.0])}
     result = vr.gradient(closure_queue, theta, method=vr.Crude(), stop=vr.Precision(0.03))
@@ -152,6 +160,37 @@ def test_long_run_average_has_the_true_derivative(build, method, differentiate, 
         0.5, jax.random.split(jax.random.key(0), 30)
     )
     assert abs(slopes.mean() - truth) < 4 * slopes.std() / np.sqrt(29) < 0.2 * truth
+
+
+@pytest.mark.parametrize("method", [vr.Crude(), vr.Smoothing(1)], ids=repr)
+def test_long_run_average_solves_for_a_probability_that_moves_off_zero(method, x64):
+    A = np.array([[0.5, 0.5, 0, 0], [0.2, 0, 0.8, 0], [0.6, 0, 0.4, 0], [0, 0, 0.5, 0.5]])
+    B, F = random_matrix(3, 4, density=1), np.arange(16.0).reshape(4, 4)
+
+    def exact(t):
+        return dense_law(A + t * (B - A)) @ ((A + t * (B - A)) * F).sum(axis=1)
+
+    def average(t, key):
+        chain, size = vr.MarkovChain(A + t * (B - A)), {"steps": 100, "replications": 128}
+        return vr.long_run_average(chain, vr.TransitionReward(F), key, method=method, **size)
+
+    keys, truth = jax.random.split(jax.random.key(0), 30), (exact(1e-6) - exact(-1e-6)) / 2e-6
+    slopes = jax.jit(jax.vmap(jax.grad(average), (None, 0)))(0.0, keys)
+    assert abs(slopes.mean() - truth) < 4 * slopes.std() / np.sqrt(29) < 0.05 * truth
+
+
+@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+def test_long_run_average_has_no_finite_slope_in_a_rate_that_moves_off_zero(differentiate, x64):
+    def average(theta):
+        def rates(x, args):
+            return [theta[0], 1.0 * (x[0] > 0), theta[1]]
+
+        model = vr.EventModel([[1], [-1], [2]], rates, [0])
+        return vr.long_run_average(model, first, jax.random.key(0), steps=64, replications=32)
+
+    slopes = jax.jit(differentiate(average))
+    assert np.isfinite(slopes(jnp.array([0.3, 0.0]))).tolist() == [True, False]
+    assert np.isfinite(slopes(jnp.array([0.3, 0.1]))).all()
 
 
 def test_long_run_average_warns_in_float32_and_refuses_a_jump():
