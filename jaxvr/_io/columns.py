@@ -8,6 +8,7 @@ import numpy as np
 from jaxvr._errors import ModelError, suggestion
 from jaxvr._io.cells import Grid
 from jaxvr._io.layouts import state_name
+from jaxvr._io.margins import holds_only_words, is_total, without_titles
 from jaxvr._models.finite import FiniteChain
 
 _NOT_OUTPUT = {"t", "time", "step", "index", "iteration", "id", "date", "timestamp"}
@@ -22,7 +23,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid) -> "Columns":
-        grid = grid.without_titles().trimmed()
+        grid = without_titles(grid).trimmed()
         top, width = grid.rows[0], len(grid.rows[0])
         below = grid.rows[1:3]
         numeric = [
@@ -60,6 +61,21 @@ class Columns(NamedTuple):
             )
         return found[0]
 
+    def with_states_first(self, chain: FiniteChain) -> "Columns":
+        """Without a total below, and without any column of words but the states' names."""
+        body = self.body
+        if len(body.rows) == chain.n + 1 and is_total(body, body.rows[-1]):
+            body = body.part(slice(-1))
+        everything = range(len(self.names))
+        words = [j for j in everything if holds_only_words(body, j)]
+        keys = [j for j in words if {row[j] for row in body.rows} == set(chain.names or ())]
+        order = keys[:1] + [j for j in everything if j not in words]
+        if not keys or len(order) < 2:
+            return self._replace(body=body)
+        return Columns(
+            body.part(slice(None), order), [self.names[j] for j in order], self.has_header
+        )
+
     def rejoined(self) -> "Columns":
         """One column whose decimal commas were taken for delimiters, put together again."""
         rows = self.body.rows
@@ -80,13 +96,13 @@ class Columns(NamedTuple):
 
 def state_reward(grid: Grid, chain: FiniteChain, label: str | None) -> np.ndarray:
     """From a column, with or without the states beside it, or from a single row."""
-    tight = grid.without_titles().trimmed()
+    tight = without_titles(grid).trimmed()
     if len(tight.rows) <= 2 < len(tight.rows[0]) >= chain.n or (
         len(tight.rows) == 1 and chain.n > 1
     ):
         turned = [list(column) for column in zip(*tight.rows, strict=True)]
         grid = Grid(turned, tight.lines[-1:] * len(turned), tight.decimal)
-    table = Columns.of(grid)
+    table = Columns.of(grid).with_states_first(chain)
     if len(table.names) > 1 and not (
         table.counts(0) and (not table.has_header or table.names[1] != "column 2")
     ):

@@ -1,19 +1,23 @@
 """The ways in which a table can hold a square matrix: as a grid, or as a list of edges."""
 
+import functools
 import re
-from collections.abc import Iterator
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxvr._errors import ModelError
 from jaxvr._io.cells import Grid
+from jaxvr._io.margins import holds_only_words, is_total, without_titles, without_totals
 from jaxvr._models.edges import EdgeList
 
 _SOURCE = {"from", "source", "src", "i", "row", "origin", "start", "current", "state"}
 _TARGET = {"to", "target", "dst", "dest", "destination", "j", "col", "column", "end", "next"}
 _VALUE = {"p", "prob", "probability", "rate", "value", "weight", "reward", "x", "q"}
-_TOTAL = {"total", "totals", "sum", "row sum", "row total"}
+_BY_PANDAS = ["0", "1", "2"]  # its header for three columns without names
 
 
 class Layout(NamedTuple):
@@ -26,11 +30,11 @@ class Layout(NamedTuple):
 
 def layouts(grid: Grid) -> list[Layout]:
     """Every reading that fits the table's shape. If none does, the likeliest one's complaint."""
-    grid = grid.without_titles()
+    grid = without_titles(grid)
     if roles := _named_roles(grid.rows[0]):
         return [_edge_list(grid, *roles, header=True)]
     found, complaints = [], []
-    for reading in _readings(_without_totals(grid)):
+    for reading in _readings(_without_remarks(without_totals(grid))):
         try:
             found.append(reading())
         except ModelError as error:
@@ -46,6 +50,11 @@ def layouts(grid: Grid) -> list[Layout]:
             "with or without state names, nor an edge list with the columns from, to and value."
         )
     )
+
+
+def is_edge_list(grid: Grid) -> bool:
+    """Whether the header says so."""
+    return _named_roles(without_titles(grid).rows[0]) is not None
 
 
 def _word(text: str) -> str:
@@ -68,65 +77,58 @@ def _named_roles(header: list[str]) -> tuple[int, int, int] | None:
     return (source[0], target[0], values[0]) if len(values) == 1 else None
 
 
-def _without_totals(grid: Grid) -> Grid:
-    header = [text.lower() for text in grid.rows[0]]
-    last_label = next(filter(None, grid.rows[-1])).lower()
-    columns = [j for j, text in enumerate(header) if text not in _TOTAL]
-    rows = slice(-1) if last_label in _TOTAL and len(grid.rows) > 1 else slice(None)
-    return grid.part(rows, columns) if columns else grid
+def _without_remarks(grid: Grid) -> Grid:
+    """A named matrix with its names on the left, and no column of words on the right."""
+    tight = grid.trimmed()
+    top, width = tight.rows[0], len(tight.rows[0])
+    if width < 3 or not holds_only_words(tight, width - 1, 1):
+        return grid
+    if sorted(top[:-1]) == sorted(row[-1] for row in tight.rows[1:]):
+        return tight.part(slice(None), [width - 1, *range(width - 1)])
+    if sorted(top[1:-1]) == sorted(row[0] for row in tight.rows[1:]):
+        return tight.part(slice(None), slice(-1))
+    return grid
 
 
-def _readings(grid: Grid) -> Iterator:
+def _readings(grid: Grid) -> Iterator[Callable[[], Layout]]:
     tight = grid.trimmed()
     height, width, top = len(tight.rows), len(tight.rows[0]), tight.rows[0]
-    header_words = sum(map(tight.is_word, top))
-    label_words = sum(tight.is_word(row[0]) for row in tight.rows[1:])
     side = [row[0] for row in tight.rows[1:]]
-
-    def are_names(texts: list[str]) -> bool:
-        values = [tight.number(text) for text in texts]
-        counts = all(v is not None and v % 1 == 0 for v in values) and values == sorted(values)  # type: ignore[type-var]
-        return (
-            bool(texts)
-            and all(texts)
-            and len(set(texts)) == len(texts)
-            and (counts or any(map(tight.is_word, texts)))
-        )
-
+    header_words, label_words = (sum(map(tight.is_word, texts)) for texts in (top, side))
+    by_pandas = top == _BY_PANDAS and height > 4 and tight.is_word(side[0])
+    has_header = tight.is_word(top[-1]) or (width == 4 and not top[0]) or by_pandas
+    edges = functools.partial(_edge_list, tight, width - 3, width - 2, width - 1, has_header)
+    if width == 3 and holds_only_words(tight, 1, 1):
+        yield edges
+        return
     if height == width > 1:
-        if not top[-1] and are_names(top[:-1]) and header_words > (label_words == 0):
+        if not top[-1] and _are_names(tight, top[:-1]) and header_words > (label_words == 0):
             # R's write.table leaves out the corner cell.
             yield lambda: _matrix(tight, 1, 1, top[:-1])
             return
-        corner_is_free = tight.number(top[0]) is None
-        if corner_is_free and (
-            header_words > 1
-            or label_words
-            or (are_names(top[1:]) and sorted(top[1:]) == sorted(side))
-        ):
-            is_edge_list = width == 3 and all(tight.is_word(row[1]) for row in tight.rows[1:])
-            if not is_edge_list:
-                yield lambda: _matrix(tight, 1, 1, top[1:])
-                if header_words or label_words or top[1] == "0" or width > 3:
-                    return
-    if height == width + 1 and are_names(top):
+        same_names = _are_names(tight, top[1:]) and sorted(top[1:]) == sorted(side)
+        if tight.number(top[0]) is None and (header_words > 1 or label_words or same_names):
+            yield lambda: _matrix(tight, 1, 1, top[1:])
+            if header_words or label_words or top[1] == "0" or width > 3:
+                return
+    if height == width + 1 and _are_names(tight, top):
         yield lambda: _matrix(tight, 1, 0, top)
-    if width == height + 1 and are_names([top[0], *side]):
+    if width == height + 1 and _are_names(tight, [top[0], *side]):
         yield lambda: _matrix(tight, 0, 1, None)
-    if not header_words and (
-        height == width or (height > width != 3 and height == len(grid.rows[0]))
-    ):
-        # A state that is never entered may leave its column blank.
-        yield lambda: _matrix(tight if height == width else grid, 0, 0, None)
-    header = (
-        tight.is_word(top[-1])
-        or (width == 4 and not top[0])
-        or top == ["0", "1", "2"]
-        and height > 4
-        and tight.is_word(side[0])
-    )
-    if width == 3 or (width == 4 and height > 1 and not top[0] and are_names(side)):
-        yield lambda: _edge_list(tight, width - 3, width - 2, width - 1, header)
+    # A state that is never entered may leave its column blank.
+    has_blank_columns = height > width != 3 and height == len(grid.rows[0])
+    if not header_words and (height == width or has_blank_columns):
+        yield lambda: _matrix(grid if has_blank_columns else tight, 0, 0, None)
+    if width == 3 or (width == 4 and height > 1 and not top[0] and _are_names(tight, side)):
+        yield edges
+
+
+def _are_names(grid: Grid, texts: list[str]) -> bool:
+    if not texts or not all(texts) or len(set(texts)) < len(texts):
+        return False
+    values = [value for value in map(grid.number, texts) if value is not None and value % 1 == 0]
+    counts = len(values) == len(texts) and values == sorted(values)
+    return counts or any(map(grid.is_word, texts))
 
 
 def _matrix(grid: Grid, first_row: int, first_column: int, header: list[str] | None) -> Layout:
@@ -186,7 +188,9 @@ def state_name(grid: Grid, text: str) -> str:
 
 
 def _edge_list(grid: Grid, source: int, target: int, value: int, header: bool) -> Layout:
-    rows = range(header, len(grid.rows))
+    last = grid.rows[-1]
+    has_total = is_total(grid, last) and not (last[source] and last[target])
+    rows = range(header, len(grid.rows) - has_total)
     ends = [[state_name(grid, grid.rows[i][j]) for i in rows] for j in (source, target)]
     for i, *pair in zip(rows, *ends, strict=True):
         if not all(pair) or not (
@@ -197,6 +201,11 @@ def _edge_list(grid: Grid, source: int, target: int, value: int, header: bool) -
             )
     values = np.array([grid.value(i, value) for i in rows])
     names = list(dict.fromkeys(ends[0] + ends[1]))
+    top = grid.rows[0]
+    is_guess = header and all(top) and not _named_roles(top) and top != _BY_PANDAS
+    if is_guess and {state_name(grid, top[j]) for j in (source, target)} & set(names):
+        grid.value(0, value)  # it is no header, but an edge with a bad value
+    _report_twins(set(ends[0]), set(ends[1]))
     if not names or (
         not header and len(rows) == 3 and (not values.all() or set(ends[1]) - set(ends[0]))
     ):
@@ -209,3 +218,16 @@ def _edge_list(grid: Grid, source: int, target: int, value: int, header: bool) -
     return Layout(
         "an edge list", edges, None if names == list(map(str, range(len(names)))) else names
     )
+
+
+def _report_twins(sources: set[str], targets: set[str]) -> None:
+    """A mistyped name makes a new state, and rates have no row sum to give that away."""
+    first_seen: dict[str, str] = {}
+    for name in sorted(sources | targets):
+        twin = first_seen.setdefault(
+            unicodedata.normalize("NFKC", name).casefold().strip(". "), name
+        )
+        if twin != name and any((n in sources) != (n in targets) for n in (twin, name)):
+            message = f"{twin!r} and {name!r} are read as two states. Is one of them mistyped?"
+            warnings.warn(message, stacklevel=2)
+            return

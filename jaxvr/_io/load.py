@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxvr._errors import ModelError, one_of
-from jaxvr._io import arrays, cells, columns, explicit
+from jaxvr._io import arrays, cells, columns, explicit, workbook
 from jaxvr._io.building import chain_from
 from jaxvr._io.explicit_rewards import Origin, read_combined, read_reward
-from jaxvr._io.layouts import Layout, layouts
+from jaxvr._io.layouts import Layout, is_edge_list, layouts
 from jaxvr._io.text import decode, naming, read_bytes, read_text, unpacked_name
 from jaxvr._models.base import cached
 from jaxvr._models.edges import edges_of
@@ -48,7 +48,7 @@ def _contents(path: Path, sheet: str | None) -> Any:
     if suffix in (".xls", ".ods") and not data[:1].isalnum() or suffix == ".ods":
         raise ModelError(f"{suffix} workbooks are not supported. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        return cells.from_workbook(data, sheet)
+        return workbook.from_workbook(data, sheet)
     text = decode(data)
     if suffix == ".mtx" or text.lstrip().startswith("%%"):
         return arrays.from_matrix_market(text)
@@ -77,9 +77,9 @@ def _the_one(readings: Iterable[tuple[str, Callable[[], Any]]], remedy: str) -> 
 
 
 def _from_sheets(grids: dict[str, cells.Grid], read: Callable[[cells.Grid], Any]) -> Any:
-    readings = [
-        (f"sheet {title!r}", functools.partial(read, grid)) for title, grid in grids.items()
-    ]
+    # If none can be read, the complaint about the largest is the one to show.
+    by_size = sorted(grids.items(), key=lambda item: -len(item[1].rows) * len(item[1].rows[0]))
+    readings = [(f"sheet {title!r}", functools.partial(read, grid)) for title, grid in by_size]
     return _the_one(readings, "Name one, as in book.xlsx#Sheet1.")
 
 
@@ -220,6 +220,8 @@ def _reward_from_grid(grid: cells.Grid, chain: FiniteChain, label: str | None) -
             sp.csr_array((edges.value, tuple(pairs.T)), shape=(chain.n, chain.n))
         )
 
+    if label is None and is_edge_list(grid):
+        return _from_layouts(grid, on_jumps)
     readings: list = [("a reward for each state", on_states)]
     if label is None:
         readings.append(("a reward for each transition", lambda: _from_layouts(grid, on_jumps)))

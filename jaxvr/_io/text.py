@@ -23,6 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "backslashreplace") for b in range(128, 256)
+}
 
 
 @contextlib.contextmanager
@@ -99,7 +102,8 @@ def decode(data: bytes) -> str:
             raise ModelError(
                 f"The file is damaged {encoding.upper()} text ({error.reason})."
             ) from None
-        text = data.decode("cp1252", "backslashreplace")
+        # Byte by byte, as a file that was edited by two programs may hold both encodings.
+        text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
         if "\0" not in text:
             message = (
                 "The file is not UTF-8, so it is read as Windows-1252. Only names can be affected."

@@ -57,6 +57,10 @@ CHAINS = {
     "title_only.csv": "Weather model\n" + PLAIN,
     "totals.csv": ",a,b,c,Total\na,0.5,0.5,0,1\nb,0.25,0.5,0.25,1\nc,0,0.75,0.25,1\n",
     "reordered.csv": "from/to,c,a,b\na,0,0.5,0.5\nb,0.25,0.25,0.5\nc,0.25,0,0.75\n",
+    "names_last.csv": "c,b,a,\n0,.5,.5,a\n.25,.5,.25,b\n.25,.75,0,c\n",
+    "remarks.csv": ",a,b,c,Remarks\na,.5,.5,0,checked\nb,.25,.5,.25,\nc,0,.75,.25,a guess\n",
+    "fenced.csv": f"```csv\n{NAMED}```\n",
+    "edges_total.csv": "from,to,p\n" + EDGES + "Total,,3\n",
     "pandas.csv": FRAME.to_csv(),
     "pandas_no_index.csv": FRAME.to_csv(index=False),
     "pandas_no_header.csv": FRAME.to_csv(header=False),
@@ -90,6 +94,8 @@ REWARDS = {
     "row.csv": "1.5,0,-2\n",
     "named_row.csv": "=1+1,sun,météo\n-2,1.5,0\n",
     "named.csv": "state;cost\n=1+1;-2\nsun;1,5\nmétéo;\n",
+    "money.csv": "state,cost\nsun,$1.50\nmétéo,0 €\n=1+1,-£2\nTotal,-0.5\n",
+    "remarks.csv": "cost,state,remarks\n-2,=1+1,a guess\n1.5,sun,\n0,météo,free\n",
     "pandas.csv": pd.Series([1.5, 0, -2]).to_csv(),
     "r.csv": '"","x"\n"1",1.5\n"2",0\n"3",-2\n',
     "book.xlsx": workbook([["state", "cost"], ["sun", 1.5], ["météo", 0], [" =1+1", -2]]),
@@ -127,6 +133,31 @@ def test_a_code_page_and_rounding_are_read_with_a_notice(tmp_path):
         np.testing.assert_allclose(
             vr.load(written(tmp_path, "b.csv", ".33,.33,.33\n" * 3)).probability, 1 / 3
         )
+
+
+def test_one_byte_from_a_code_page_spoils_no_other_name(tmp_path):
+    mixed = NAMED.encode().replace("é".encode(), b"\xe9", 1)
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert vr.load(written(tmp_path, "a.csv", mixed)).names == NAMES
+
+
+@pytest.mark.parametrize("header", ["", "from,to,rate\n", "von,nach,Rate\n"])
+@pytest.mark.parametrize("states", ["abc", "012"])
+@pytest.mark.parametrize("damaged", range(5))
+def test_an_edge_with_a_bad_value_is_never_taken_for_a_header(tmp_path, header, states, damaged):
+    pairs = [(0, 1), (1, 0), (1, 2), (2, 0), (2, 1)]
+    lines = [
+        f"{states[i]},{states[j]},{'unknown' if at == damaged else 2}\n"
+        for at, (i, j) in enumerate(pairs)
+    ]
+    with pytest.raises(vr.ModelError, match=f"Line {damaged + 1 + bool(header)}"):
+        vr.load(written(tmp_path, "q.csv", header + "".join(lines)), kind="ctmc")
+
+
+def test_a_state_spelt_in_two_ways_gets_a_notice(tmp_path):
+    file = written(tmp_path, "q.csv", "from,to,rate\nup,down,1\nDown,up,2\n")
+    with pytest.warns(UserWarning, match="'Down' and 'down'"):
+        vr.load(file, kind="ctmc")
 
 
 def test_rates(tmp_path):
