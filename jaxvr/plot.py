@@ -57,10 +57,13 @@ def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) 
             next(iter(named_numbers(x).values())) for x in (estimate.value, estimate.half_width)
         ]
         label = "certain bounds" if "settled_by" in estimate.choices else label
-        ax.errorbar(
-            estimate.steps, final[0], final[1], fmt="o", color=_BLUE, capsize=4, label=label
-        )
+        ax.errorbar(estimate.steps, *final, fmt="o", color=_BLUE, capsize=4, label=label)
+        place = {"xytext": (10, -3), "textcoords": "offset points"}
+        ax.annotate(tables.with_error(*final), (estimate.steps, final[0]), **place)
         ax.set_xticks([estimate.steps])
+        if np.isfinite(final).all():
+            reach = max(1.5 * final[1], 1e-3 * abs(final[0])) or 1
+            ax.update_datalim([(estimate.steps, final[0] + side * reach) for side in (-1, 1)])
     else:
         ax.fill_between(
             steps, value - half, value + half, color=_BLUE, alpha=0.2, linewidth=0, label=label
@@ -69,6 +72,7 @@ def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) 
         ax.set_xscale("log" if steps[-1] > 10 * steps[0] else "linear")
     if truth is not None:
         ax.axhline(truth, color=_ORANGE, linestyle="--", label="true value")
+    ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(frameon=False)
     return ax.figure
 
@@ -109,7 +113,7 @@ def comparison(table: Comparison, ax: Any = None) -> Any:
         ax.errorbar(found.value, row, xerr=found.half_width, fmt="o", color=colour, capsize=4)
         gain = (
             ""
-            if found.variance_reduction is None
+            if found.variance_reduction in (None, 1)
             else f"variance / {tables.cell(found.variance_reduction)}, "
         )
         labels.append(f"{name}\n{gain}{found.seconds:.2g} s{'' if found.ok else ', not ok'}")

@@ -63,6 +63,7 @@ class CycleSampler(Sampler):
         self.run = Run(self.job, process, self.replications * self.pieces, Phase.MAIN, plan.home)
         self._fresh = self.run.lanes
         self._in_cycles, self._since, self._finishing_steps = False, 0, 0
+        self._last = Sample(np.zeros((0, 0)), np.zeros((0, 0)), 0)
 
     def extend(self, steps: int) -> None:
         self._keep_counting(in_cycles=False)
@@ -122,7 +123,17 @@ class CycleSampler(Sampler):
         doubts = (Doubt(self._cut_short(cut, run.count), curable=False),) if cut else ()
         totals = sums.reshape(len(sums), -1, self.pieces).sum(axis=2)
         used = sums[:, sums.any(axis=0)] if self.pieces > 1 else sums
-        return read_plan(self.plan, Sample(used, totals, steps, doubts))
+        self._last = Sample(used, totals, steps, doubts)
+        return read_plan(self.plan, self._last)
+
+    def earlier(self) -> list[tuple[int, dict[str, Reading]]]:
+        """From the first few replications: cycles are alike, so these are as a shorter run."""
+        units, found = self._last.units, []
+        count = units.shape[1]
+        for size in (count >> halvings for halvings in range(1, 6) if count >> halvings >= 32):
+            steps, some = self._last.steps * size // count, units[:, :size]
+            found.append((steps, read_plan(self.plan, Sample(some, some, steps, examined=False))))
+        return found
 
     def _cut_short(self, cut: int, count: int) -> str:
         advice = (

@@ -69,6 +69,8 @@ def _section(name: str, rows: list[Row]) -> str:
                 for key in ("variance_reduction", "seconds", "seed", "ok")
             }
         )
+        if chosen := (row.get("method_used") or "").partition(": ")[2]:
+            shown[-1]["chosen"] = chosen
         where = ", ".join(filter(None, [_point(row), row["method"], row.get("reward")]))
         problems += [f"{where}: {text}" for text in row.get("warnings", [row.get("error")])]
     notes = "".join(f"<li>{escape(problem)}</li>" for problem in problems)
@@ -79,7 +81,7 @@ def _picture(rows: list[Row]) -> str:
     groups = defaultdict(list)
     for row in rows:
         if _half_width(row) is not None:
-            groups[f"{row['reward']}: {row['quantity']}"].append(row)
+            groups[f"{row['quantity']} of {row['reward']}"].append(row)
     panels = [
         (title, functools.partial(_draw, own)) for title, own in groups.items() if len(own) > 1
     ]
@@ -129,4 +131,5 @@ def _draw(rows: list[Row], ax: Any) -> None:
     ax.set_xlabel(", ".join(varying), parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, axis="y")
-    ax.legend(frameon=False)
+    # Outside, where its markers cannot be taken for results.
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

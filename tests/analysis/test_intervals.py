@@ -279,3 +279,11 @@ def test_a_given_warmup_is_judged_by_its_bias_and_not_by_the_period():
     flagged("after the warm-up", *QUEUE, analysis=vr.Replications(0), stop=vr.Steps(5000))
     options = {"analysis": vr.Replications(500), "stop": vr.Steps(1002), "replications": 8192}
     assert_near(vr.estimate(*birth_death(0.2), **CRUDE | options), 0.25)
+
+
+@pytest.mark.parametrize("analysis", [vr.Regenerative(), vr.Replications()])
+def test_a_fixed_length_still_leaves_a_history_to_plot(analysis):
+    result = vr.estimate(*vr.zoo.mm1(), method=vr.Crude(), analysis=analysis, stop=vr.Steps(4096))
+    steps, values, half_widths = result.history.T
+    assert len(steps) >= 4 and (np.diff(steps) > 0).all() and half_widths[0] > half_widths[-1]
+    assert (steps[-1], values[-1]) == (result.steps, result.value)
