@@ -66,7 +66,7 @@ class WindowSampler(Sampler):
         if self.automatic:
             self.run.stagger(plan.model.stagger())
             if not self.testable:
-                self.warmup = 2 * plan.pilot.warmup
+                self.warmup = plan.pilot.warmup << plan.slowdown.bit_length()
         if self.warmup < plan.least_warmup:
             self.warmup = 1 << (plan.least_warmup - 1).bit_length()
         self.trail = Trail(self.run, plan.watched_rows())

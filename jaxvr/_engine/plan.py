@@ -139,6 +139,7 @@ class Plan:
     reader: Callable[["Plan", Any], dict[str, Reading]] | None = None  # in place of plain ratios
     regenerates: bool | None = None  # whether cycles suit it, if the method knows better
     least_warmup: int = 0
+    slowdown: int = 1  # about how many steps of `dynamics` make one of the model's own path
     wrapped: bool = False  # the dynamics are no longer the model's own
 
     @classmethod

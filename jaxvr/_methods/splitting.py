@@ -88,6 +88,7 @@ class Splitting(Method):
             channels=tuple(weighted(*pair) for pair in enumerate(plan.channels)),
             extra_meters=(main, effort, *moments),
             inspect=inspect,
+            slowdown=len(levels) + 1,
             wrapped=True,
         )
 
@@ -137,7 +138,7 @@ def _nearness(chain: FiniteChain, reward: Meter, usual: int) -> np.ndarray:
     lengths = sp.csr_array(chain.matrix().T, copy=True)
     lengths.data = 1e-9 - np.log(lengths.data)
     distance = csgraph.dijkstra(lengths, indices=unusual, min_only=True)
-    return -np.round(np.minimum(distance, 1e6), 6)
+    return 0 - np.round(np.minimum(distance, 1e6), 6)
 
 
 def _crude_variance(

@@ -76,6 +76,14 @@ def test_splitting_tunes_itself_on_an_overflow(capacity, truth):
     assert max(result.choices["effort"]) < 5 * min(result.choices["effort"])
 
 
+def test_few_replications_warm_up_for_as_long_as_the_copies_delay_the_main_path():
+    """The first queue takes some 300 events to fill, and each costs a step at 25 levels."""
+    method = vr.Splitting(second, range(1, 25), 3)
+    result = vr.estimate(*vr.zoo.overflow(25), method=method, stop=vr.Steps(8000), replications=128)
+    assert result.choices["warmup"] >= 2 * 300 * 25
+    assert_near(result, 6.3615e-13)
+
+
 def test_splitting_on_a_continuous_state():
     queue = vr.zoo.waiting_time(0.5).model
     result = vr.estimate(
