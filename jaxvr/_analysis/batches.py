@@ -72,7 +72,8 @@ class _BatchSampler(WindowSampler):
         for step in set(marks.tolist()) - set(ends.tolist()):
             if step.bit_count() > 1:
                 del self.trail[step]
-        cells = np.diff(np.stack([self.trail[step].sums for step in ends], axis=-1))
+        marked = self.run.gathered(np.stack([self.trail[step].sums for step in ends], axis=1))
+        cells = np.diff(marked.swapaxes(1, 2))
         steps = int(marks[-1] - first)
 
         def spread(residual: np.ndarray) -> tuple[float, float]:

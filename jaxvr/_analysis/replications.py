@@ -152,9 +152,9 @@ class WindowSampler(Sampler):
         return ()
 
     def read(self) -> dict[str, Reading]:
-        last, first = self.trail.mark(), self._first_kept()
-        self.job.choices["warmup"] = first
-        return read_plan(self.plan, self.sample(first, last.sums - self.trail[first].sums))
+        self.trail.mark()
+        first = self.job.choices["warmup"] = self._first_kept()
+        return read_plan(self.plan, self.sample(first, self.trail.between(first, self.run.clock)))
 
     def earlier(self) -> list[tuple[int, dict[str, Reading]]]:
         first, found = self._first_kept(), []
@@ -162,7 +162,7 @@ class WindowSampler(Sampler):
             step for step in self.trail if first < step < self.run.clock and self.testable
         )
         for step in steps[:: len(steps) // 12 + 1]:
-            sums = self.trail[step].sums - self.trail[first].sums
+            sums = self.trail.between(first, step)
             sample = Sample(sums, sums, (step - first) * self.replications, examined=False)
             found.append((step * self.replications, read_plan(self.plan, sample)))
         return found
@@ -174,18 +174,19 @@ class WindowSampler(Sampler):
         return self.run.steps()
 
     def save(self) -> dict[str, np.ndarray]:
+        sums, probes = map(np.array, zip(*self.trail.values(), strict=True))
         return self.run.save() | {
             "counts": np.array([self.warmup, self.settled, self.stuck]),
             "marks": np.array(list(self.trail)),
-            "marked sums": np.array([mark.sums for mark in self.trail.values()]),
-            "marked probes": np.array([mark.probes for mark in self.trail.values()]),
+            "marked sums": self.run.gathered(sums),
+            "marked probes": self.run.gathered(probes),
         }
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self.run.restore(saved)
         self.warmup, settled, stuck = saved["counts"].tolist()
         self.settled, self.stuck = bool(settled), bool(stuck)
-        marks = map(Mark, saved["marked sums"], saved["marked probes"])
+        marks = map(Mark, self.run.own(saved["marked sums"]), self.run.own(saved["marked probes"]))
         self.trail.clear()
         self.trail.update(zip(saved["marks"].tolist(), marks, strict=True))
         self.length = max(self.run.clock - self.warmup, 0)

@@ -75,7 +75,7 @@ class Pilot:
         trail = self._warmed[0]
         last = max(trail)
         first = max(step for step in trail if step <= last // 2)
-        return trail[last].sums - trail[first].sums, last - first
+        return trail.between(first, last), last - first
 
     def mean(self, meter: Meter) -> float:
         """A rough long-run average of one of the pilot's own meters."""

@@ -31,7 +31,7 @@ class Run:
     ) -> None:
         self.job, self.count, self.key = job, count, phase_key(job.seed, phase)
         self.clock, self._is_main = 0, phase == Phase.MAIN
-        index = np.arange(count, dtype=np.uint32)[job.team.share(count)]
+        index = self.own(np.arange(count, dtype=np.uint32))
         first = process.dynamics.initial() if start is None else process.dynamics.starting_at(start)
         none = np.zeros(len(index), np.int64)
         self.lanes = Lanes(index, spread(first, len(index)), (), None, none, none)
@@ -57,9 +57,20 @@ class Run:
         """Arrays over this host's lanes, as arrays over all lanes."""
         return jax.tree.map(lambda leaf: self.job.team.gather(np.asarray(leaf), self.count), local)
 
+    def mean(self, local: np.ndarray) -> np.ndarray:
+        """The mean over all lanes of each row over this host's."""
+        return self.job.team.from_each(*local.sum(axis=1)).sum(axis=1) / self.count
+
+    def own(self, everyone: np.ndarray) -> np.ndarray:
+        """This host's part of an array over all lanes."""
+        return everyone[..., self.job.team.share(self.count)]
+
+    def own_sums(self) -> np.ndarray:
+        return self.flushed + self.lanes.sums
+
     def sums(self) -> np.ndarray:
         """Each replication's sums so far: (rows, replications)."""
-        return self.gathered(self.flushed + self.lanes.sums)
+        return self.gathered(self.own_sums())
 
     def steps(self) -> int:
         """The steps that all replications have counted."""
@@ -75,8 +86,7 @@ class Run:
 
     def stagger(self, period: int) -> None:
         """Put each lane a random number of steps ahead, below `period`, and forget those steps."""
-        delay = np.random.default_rng(self.key).integers(period, size=self.count)
-        delay = delay[self.job.team.share(self.count)]
+        delay = self.own(np.random.default_rng(self.key).integers(period, size=self.count))
         for bit in range((period - 1).bit_length()):
             ahead = self.fork()
             # The end of the clock's range, which the run itself never reaches.
@@ -111,7 +121,9 @@ class Run:
         self._move_clock(clock)
 
     def _run_block(self, kernel: Kernel, end: int, live: Any, width: int = 0) -> None:
-        length = min(end - self.clock, self._block, _FLUSH - self.clock % _FLUSH)
+        length = min(end - self.clock, _FLUSH - self.clock % _FLUSH)
+        # A block stretches a little, sooner than leave a short one after it.
+        length = length if length < 1.5 * self._block else self._block
         before = self.lanes if live is None else select(self.lanes, live)
 
         def call(lanes: Lanes, steps: int) -> Lanes:
@@ -138,7 +150,7 @@ class Run:
         if self._is_main and live is None:
             pace = (self.job.seconds - began) / (length * self.count)
             self.job.step_seconds = min(self.job.step_seconds or pace, pace)
-        if length == self._block or fits < length:
+        if length >= self._block or fits < length:
             self._block = min(max(fits, length // 4, 8), 16 * length)
 
     def _move_clock(self, clock: int) -> None:
@@ -156,8 +168,7 @@ class Run:
         """Take up where `save` left off, on any number of hosts."""
         structure: Any
         leaves, structure = jax.tree.flatten((self.lanes, self.flushed))
-        mine = self.job.team.share(self.count)
-        stored = [saved[f"lanes/{i}"][..., mine] for i in range(len(leaves))]
+        stored = [self.own(saved[f"lanes/{i}"]) for i in range(len(leaves))]
         if [(a.shape, a.dtype) for a in stored] != [(a.shape, a.dtype) for a in leaves]:
             raise ModelError("The checkpoint's replications do not fit this job. Use another file.")
         self.lanes, self.flushed = structure.unflatten(stored)

@@ -15,26 +15,24 @@ _EXPLODED_BY = 2**16
 
 
 class Mark(NamedTuple):
-    """The replications at one step."""
+    """This host's replications at one step."""
 
     sums: np.ndarray
     probes: np.ndarray
 
 
 class Trail(dict[int, Mark]):
-    """Marks of one run, by step."""
+    """Marks of one run, by step. Its tests exchange only a few means between hosts."""
 
     def __init__(self, run: Run, watched: list[int]) -> None:
         super().__init__()
         self.run, self.watched, self._probes = run, watched, run.process.dynamics.probes
         self.mark()
 
-    def mark(self) -> Mark:
+    def mark(self) -> None:
         """Keep the present."""
-        probes = self._probes(self.run.lanes.state)
-        rows = np.zeros((0, self.run.count)) if probes is None else self.run.gathered(probes)
-        self[self.run.clock] = Mark(self.run.sums(), rows)
-        return self[self.run.clock]
+        sums, probes = self.run.own_sums(), self._probes(self.run.lanes.state)
+        self[self.run.clock] = Mark(sums, sums[:0] if probes is None else probes)
 
     def walk_to(self, clock: int, *stops: int, share: float = 1.0) -> bool:
         """Advance, with a mark at each power of two and each of `stops`, and at the end."""
@@ -51,23 +49,26 @@ class Trail(dict[int, Mark]):
         for step in [step for step in self if 0 < step < clock]:
             del self[step]
 
+    def between(self, first: int, last: int) -> np.ndarray:
+        """The sums from one mark to another, for the replications of all hosts."""
+        return self.run.gathered(self[last].sums - self[first].sums)
+
     def drift(self, first: int, middle: int, last: int, slack: float = 0.0) -> float:
         """The sharpest difference between two windows, in standard errors.
 
         It is lowered by what the largest of that many scores would be by chance. The mean state
         may differ by `slack`.
         """
-        early, late = self._window(first, middle), self._window(middle, last)
-        early_mean, early_residual = _ratios(early)
-        late_mean, late_residual = _ratios(late)
-        noise = 1e-11 * (np.abs(early) / (early[-1].mean() or 1.0)).mean(axis=1)[:-1]
+        mean, early = self.run.mean, self._window(first, middle)
+        early_mean, early_residual = self._ratios(early)
+        late_mean, late_residual = self._ratios(self._window(middle, last))
+        sizes = mean(np.abs(early))
         change = self[last].probes - self[middle].probes
-        moved = np.maximum(np.abs(change.mean(axis=1)) - slack, 0)
-        gaps = np.concatenate([late_mean - early_mean, moved])
-        scatter = np.vstack([late_residual - early_residual, change - change.mean(axis=1)[:, None]])
-        floor = np.concatenate([noise, np.zeros(len(change))]) + 1e-300
-        size = np.abs(scatter).max(axis=1) + floor
-        errors = size * (scatter / size[:, None]).std(axis=1) / np.sqrt(self.run.count) + floor
+        moved = mean(change)
+        gaps = np.concatenate([late_mean - early_mean, np.maximum(np.abs(moved) - slack, 0)])
+        scatter = np.vstack([late_residual - early_residual, change - moved[:, None]])
+        floor = np.pad(1e-11 * sizes[:-1] / (sizes[-1] or 1.0), (0, len(change))) + 1e-300
+        errors = self._scaled(scatter)[1] / np.sqrt(self.run.count) + floor
         with np.errstate(over="ignore"):
             return float(
                 np.max(np.abs(gaps) / errors, initial=0) - 0.35 * np.log(max(len(gaps), 1))
@@ -75,12 +76,10 @@ class Trail(dict[int, Mark]):
 
     def memory(self, first: int, middle: int, last: int) -> float:
         """The greatest correlation between two windows of the same replication."""
-        pairs = [_ratios(self._window(*ends))[1] for ends in ((first, middle), (middle, last))]
-        level = np.abs(_ratios(self._window(first, last))[0])[:, None]
-        early, late = (np.where(np.abs(r) > 1e-9 * level, r, 0) for r in pairs)
-        early, late = (r / (np.abs(r).max(axis=1, keepdims=True) + 1e-300) for r in (early, late))
-        sizes = np.sqrt((early**2).sum(axis=1) * (late**2).sum(axis=1)) + 1e-300
-        return float(np.max((early * late).sum(axis=1) / sizes, initial=0))
+        pairs = [self._ratios(self._window(*ends))[1] for ends in ((first, middle), (middle, last))]
+        level = np.abs(self._ratios(self._window(first, last))[0])[:, None]
+        early, late = (self._scaled(np.where(np.abs(r) > 1e-9 * level, r, 0))[0] for r in pairs)
+        return float(np.max(self.run.mean(early * late), initial=0))
 
     def settled(self, warmup: int) -> bool:
         """Whether the steps before `warmup` already show a steady state."""
@@ -92,18 +91,24 @@ class Trail(dict[int, Mark]):
         if warmup < _EXPLODED_BY:
             return False
         half, now = (self[step].probes - self[0].probes for step in (warmup // 2, warmup))
-        distance = np.abs(now.mean(axis=1))
-        steady = (distance > 1.8 * np.abs(half.mean(axis=1))) & (distance > 2 * now.std(axis=1))
-        return bool(steady.any())
+        before, mean = self.run.mean(half), self.run.mean(now)
+        deviation = self._scaled(now - mean[:, None])[1]
+        return bool((np.abs(mean) > np.maximum(1.8 * np.abs(before), 2 * deviation)).any())
 
     def _window(self, first: int, last: int) -> np.ndarray:
         """The watched sums, the number of steps, and last the duration."""
         sums = self[last].sums - self[first].sums
         return np.vstack([sums[self.watched], np.full_like(sums[:1], last - first), sums[:1]])
 
+    def _ratios(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pooled ratios of the rows to the last row, and each replication's residual."""
+        means = self.run.mean(window)
+        duration = means[-1] or 1.0
+        ratios = means[:-1] / duration
+        return ratios, (window[:-1] - ratios[:, None] * window[-1]) / duration
 
-def _ratios(window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pooled ratios of the rows to the last row, and each replication's residual."""
-    duration = window[-1].mean() or 1.0
-    means = window[:-1].mean(axis=1) / duration
-    return means, (window[:-1] - means[:, None] * window[-1]) / duration
+    def _scaled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows over their root mean squares, and those. Squaring the rows might overflow."""
+        size = self.run.mean(np.abs(rows)) + 1e-300
+        size *= np.sqrt(self.run.mean((rows / size[:, None]) ** 2))
+        return rows / (size[:, None] + 1e-300), size

@@ -91,6 +91,8 @@ class Team:
         """Every host's share of an array with `count` lanes, joined."""
         if self.hosts == 1:
             return local
+        if 0 in local.shape[:-1]:
+            return np.empty((*local.shape[:-1], count), local.dtype)
         sizes = np.diff(count * np.arange(self.hosts + 1) // self.hosts)
         padding = [(0, 0)] * (local.ndim - 1) + [(0, sizes.max() - local.shape[-1])]
         try:

@@ -32,12 +32,13 @@ def in_this_process(steps, **options):
     return pytest.approx([found.value, found.stderr, found.steps], rel=1e-12)
 
 
-def two_processes(*arguments):
+def two_processes(*arguments, model="zoo:mm1"):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     place = ["--coordinator", address, "--num-processes", 2, "--process-id"]
-    return [start_python(*COMMAND, *arguments, *place, index) for index in (0, 1)]
+    command = [model if word == "zoo:mm1" else word for word in COMMAND]
+    return [start_python(*command, *arguments, *place, index) for index in (0, 1)]
 
 
 def wait_for(condition, process):
@@ -70,6 +71,20 @@ def test_two_processes_agree_with_one(analysis):
         700, method=vr.MultipleEstimates(2), analysis=analysis()
     )
     assert outputs[1] == ""
+
+
+def test_hosts_agree_on_the_warm_up_and_resume_from_one_hosts_checkpoint(tmp_path):
+    line, file = vr.zoo.tandem(2, 0.7), tmp_path / "run.npz"
+    options = {"method": vr.Crude(), "analysis": vr.Replications(), "replications": 1001}
+    vr.estimate(*line, stop=vr.Steps(300), checkpoint=file, **options)
+    alone = vr.estimate(*line, stop=vr.Steps(50_000), **options)
+    flags = ["--method", "crude", "--analysis", "replications", "--steps", 50_000]
+    processes = two_processes(*flags, "--checkpoint", file, model="zoo:tandem,stations=2,load=0.7")
+    try:
+        output = [finish(process)[0] for process in processes][0]
+    finally:
+        processes[1].kill()
+    assert numbers(output) == pytest.approx([alone.value, alone.stderr, alone.steps], rel=1e-12)
 
 
 def test_a_lost_process_ends_the_run_with_an_error(tmp_path):
