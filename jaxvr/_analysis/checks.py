@@ -25,6 +25,11 @@ from jaxvr._models.walk import EdgeTable, Table
 
 RARE_ADVICE = "Run longer; for a rare event use Splitting with an importance function."
 TOO_FEW_UNITS = "There are too few independent units for an interval. Use more replications."
+_RARE_CAUSE = f"too few events were seen, or the tails are heavy. {RARE_ADVICE}"
+_CONTROL_CAUSE = (
+    "the control fits badly in states that are seldom visited. Run longer, stop by Precision, or "
+    "use a simpler control."
+)
 
 
 class Evidence(NamedTuple):
@@ -50,25 +55,22 @@ def tail_index(residual: np.ndarray) -> float:
     return 1 / max(float(np.log(top[1:] / top[0]).mean()), 1e-9)
 
 
-def examine_shape(reading: Reading, residual: np.ndarray) -> Reading:
+def examine_shape(reading: Reading, residual: np.ndarray, cause: str = _RARE_CAUSE) -> Reading:
     """Doubt a reading whose units are too few or too skewed for the central limit theorem."""
     if reading.stderr == math.inf:
         return reading.doubting(Doubt(TOO_FEW_UNITS, curable=False))
     skew, by_chance = skewness(residual), 2 / math.sqrt(len(residual))
     if skew > max(0.25, by_chance):
-        return reading.doubting(
-            Doubt(
-                "A few replications hold most of the variance: too few events were seen, or the "
-                f"tails are heavy. {RARE_ADVICE}"
-            )
-        )
+        return reading.doubting(Doubt(f"A few replications hold most of the variance: {cause}"))
     return dataclasses.replace(reading, shaky=skew > max(0.12, by_chance))
 
 
 def examine(plan: Plan, channel: Channel, reading: Reading, evidence: Evidence) -> Reading:
     """`reading` with every doubt that its data, or the model, raise."""
     if not reading.flat:
-        reading = examine_shape(reading, evidence.residual)
+        control_to_blame = skewness(evidence.raw_residual) < 0.5 * skewness(evidence.residual)
+        cause = _CONTROL_CAUSE if control_to_blame else _RARE_CAUSE
+        reading = examine_shape(reading, evidence.residual, cause)
     doubts = list(_doubts(plan, channel, reading, evidence))
     return reading.doubting(*doubts)
 

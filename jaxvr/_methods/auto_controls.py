@@ -27,7 +27,7 @@ _NANOSECOND = 1e-9
 _COMPILE_SECONDS = 1.0
 _MOST_CONTROLS = 260
 _WINDOWS = 2
-_TOLERABLE_SKEW = 0.2
+_TOLERABLE_SKEW, _MARGIN = 0.2, 12
 _NORMAL_QUANTILE = 2.0  # near enough, for a prediction
 
 
@@ -70,10 +70,8 @@ def candidates(model: Model) -> tuple[float, list[Candidate]]:
 def prepare(plan: Plan) -> Plan:
     job, (crude_cost, options) = plan.job, candidates(plan.model)
     if not options:
-        job.method, job.choices["why"] = (
-            Crude(),
-            "No control applies: the model declares no noise, or is too wide.",
-        )
+        job.method = Crude()
+        job.choices["why"] = "No control applies: the model declares no noise, or is too wide."
         return plan
     search = functools.cache(lambda: _search(plan, crude_cost, options))
     job.choices["why"] = str(job.remember("why", lambda: search().why))
@@ -153,8 +151,8 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
     if plan.job.length is None:
         steps = np.maximum(steps, until_normal)
     else:
-        # A run of fixed length cannot wait for that, so it keeps a margin.
-        limit = max(plan.job.length * plan.job.lanes() / 2, 4 * until_normal[0])
+        # A run of fixed length cannot wait for that, and meets longer tails than its pilot did.
+        limit = max(plan.job.length * plan.job.lanes() / _MARGIN, 4 * until_normal[0])
         steps = np.where(until_normal > limit, np.inf, steps)
     extra = [0, *(len(needed) * (option.folded_cost - crude_cost) for option in affordable)]
     seconds = (steps + 2 * plan.pilot.lanes * plan.pilot.warmup) * (crude_cost + np.array(extra))

@@ -287,3 +287,9 @@ def test_a_fixed_length_still_leaves_a_history_to_plot(analysis):
     steps, values, half_widths = result.history.T
     assert len(steps) >= 4 and (np.diff(steps) > 0).all() and half_widths[0] > half_widths[-1]
     assert (steps[-1], values[-1]) == (result.steps, result.value)
+
+
+def test_a_control_with_long_tails_is_named_as_the_cause():
+    wild = vr.PoissonControl(lambda x, args: x[0] ** 2 + 1e9 * (x[0] > 22))
+    with pytest.warns(vr.EstimateWarning, match="the control fits badly"):
+        vr.estimate(*vr.zoo.tandem(1, 0.5), method=wild, stop=vr.Steps(20_000), seed=0)
