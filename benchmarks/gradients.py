@@ -1,7 +1,7 @@
 """Gradients of a tandem line: jaxvr beside the crude likelihood ratio and finite differences.
 
-Differences are central, 2% to each side, with common random numbers and the same control. Times are
-compiled, and are scaled to a root mean square error of 1% of the gradient.
+Differences are central, 2% to each side, with common random numbers and the same control. Times
+leave out compilation, pilots and warm-up, and are scaled to a standard error of 1% of the gradient.
 """
 
 import functools
@@ -13,29 +13,27 @@ from common import print_header, print_machine, print_row
 
 import jaxvr as vr
 
-SIZE, STEP = {"stop": vr.Steps(4096), "replications": 512}, 0.02
+SIZE, STEP = {"stop": vr.Steps(8192), "replications": 1024}, 0.02
 
 
 def by_gradient(
     build: Callable, theta: np.ndarray, **options: Any
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    vr.gradient(build, theta, **SIZE, baseline=False, **options)
-    found = vr.gradient(build, theta, **SIZE, baseline=False, seed=1, **options)
-    return found.value, found.stderr, found.seconds
+    found = vr.gradient(build, theta, **SIZE, baseline=False, **options)
+    return found.value, found.stderr, found.run_seconds
 
 
 def by_differences(
     build: Callable, theta: np.ndarray, method: Any
 ) -> tuple[np.ndarray, np.ndarray, float]:
     steps = STEP * np.diag(theta)
-    vr.sweep(build, [theta], **SIZE, method=method)
-    points = vr.sweep(build, [*(theta + steps), *(theta - steps)], **SIZE, method=method, seed=1)
+    points = vr.sweep(build, [*(theta + steps), *(theta - steps)], **SIZE, method=method)
     changes = [points.difference(i, i + len(theta)) for i in range(len(theta))]
     value, stderr = (
         np.array([getattr(c, name) for c in changes]) / (2 * STEP * theta)
         for name in ("value", "stderr")
     )
-    return value, stderr, sum(change.seconds for change in changes)
+    return value, stderr, sum(point.run_seconds for point in points.estimates)
 
 
 def main() -> None:

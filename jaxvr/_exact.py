@@ -10,6 +10,7 @@ import numpy as np
 from jaxvr._driver import check_model
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan
+from jaxvr._engine.walker import warn_if_single_precision
 from jaxvr._errors import EstimateWarning, ModelError
 from jaxvr._linalg.implicit import differentiable_law, differentiable_poisson
 from jaxvr._linalg.regression import cancelling_weights, norm
@@ -18,7 +19,6 @@ from jaxvr._linalg.variance import increments, long_run_ratio, with_ages
 from jaxvr._methods.base import Crude, Exact, as_method, gain
 from jaxvr._models.base import is_traced
 from jaxvr._models.finite import FiniteChain
-from jaxvr._pure import warn_if_single_precision
 
 _CRUDE = Crude()
 

@@ -7,6 +7,7 @@ from jaxvr._analysis.horizon import FiniteHorizon
 from jaxvr._analysis.regenerative import Regenerative
 from jaxvr._analysis.replications import Replications
 from jaxvr._analysis.stops import ChowRobbins, Cycles, Precision, Seconds, Steps, TwoStage
+from jaxvr._average import long_run_average
 from jaxvr._compare import Comparison, compare
 from jaxvr._errors import EstimateWarning, ModelError
 from jaxvr._estimate import estimate
@@ -31,8 +32,8 @@ from jaxvr._models.queue import SingleServerQueue
 from jaxvr._models.rewards import TransitionReward
 from jaxvr._models.step import StepModel
 from jaxvr._perfect import perfect_sample
-from jaxvr._pure import long_run_average, simulate
 from jaxvr._result import Estimate
+from jaxvr._simulate import simulate
 from jaxvr._sweep import Sweep, sweep
 
 __all__ = [

@@ -92,10 +92,8 @@ def welch(series: Any, window: int | None = None, ax: Any = None) -> Any:
 
 def autocorrelation(series: Any, lags: int | None = None, ax: Any = None) -> Any:
     """The autocorrelations, with the band that independent data would keep within."""
-    rho, noise = (
-        stats.autocorrelation(series, lags),
-        quantile(0.95) / np.sqrt(as_series(series).size),
-    )
+    rho = stats.autocorrelation(series, lags)
+    noise = quantile(0.95) / np.sqrt(as_series(series).size)
     if lags is None and (np.abs(rho) < noise).any():
         rho = rho[: max(2 * int(np.argmax(np.abs(rho) < noise)), 20) + 1]
     ax = _axes(ax, "lag", "autocorrelation")

@@ -82,10 +82,8 @@ def proportion_interval(
             f'With {k} successes in {n} trials the normal interval is a point. Use "wilson".'
         )
     pull = z * z if method == "wilson" else 0
-    middle, half = (
-        (k + pull / 2) / (n + pull),
-        z * math.sqrt(k * (n - k) / n + pull / 4) / (n + pull),
-    )
+    middle = (k + pull / 2) / (n + pull)
+    half = z * math.sqrt(k * (n - k) / n + pull / 4) / (n + pull)
     return Interval(
         max(middle - half, 0.0) if k else 0.0, min(middle + half, 1.0) if k < n else 1.0
     )

@@ -122,9 +122,9 @@ class _Runner:
 
             def at(moved: dict[str, Any], name: str = name, reward: Any = fixed_reward) -> tuple:
                 model, own = specs.problem(build, given | moved)
-                return model, reward if files or entry.get("labels") else own[name] if isinstance(
-                    own, dict
-                ) else own
+                if files or entry.get("labels"):
+                    return model, reward
+                return model, own[name] if isinstance(own, dict) else own
 
             rows += _components(name, vr.gradient(at, theta, **settings))
         return rows

@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import json
 import math
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -158,11 +159,7 @@ def _digest(entry: dict[str, Any], folder: Path) -> str:
         *(folder / f for f in entry.get("rewards", [])),
     ]
     for file in filter(None, files):
-        book = (
-            Path(str(file).partition(".xlsx#")[0] + ".xlsx")
-            if ".xlsx#" in str(file)
-            else Path(file)
-        )
+        book = Path(re.sub(r"(?<=\.xlsx)#.*", "", str(file)))
         if book.is_file():
             with open(book, "rb") as opened:
                 digest.update(hashlib.file_digest(opened, "sha256").digest())

@@ -69,11 +69,8 @@ def from_matrix_market(text: str) -> Any:
         raise ModelError(
             f"The matrix is {banner[3]} and {banner[4]}. It must be real, and general or symmetric."
         )
-    lines, dense, symmetric = (
-        Lines.of(text.replace("%", "#")),
-        banner[2] == "array",
-        banner[4] == "symmetric",
-    )
+    lines = Lines.of(text.replace("%", "#"))
+    dense, symmetric = banner[2] == "array", banner[4] == "symmetric"
     sizes = lines.texts[0].split() if lines.texts else []
     if len(sizes) != 3 - dense or not all(
         size.isascii() and size.isdigit() and len(size) < 19 for size in sizes
@@ -83,9 +80,8 @@ def from_matrix_market(text: str) -> Any:
             f"rows{' and columns' if dense else ', columns and entries'}."
         )
     (height, width), body = map(int, sizes[:2]), lines.after(1)
-    count = (
-        int(sizes[2]) if not dense else height * (height + 1) // 2 if symmetric else height * width
-    )
+    stored = height * (height + 1) // 2 if symmetric else height * width
+    count = stored if dense else int(sizes[2])
     check_size(max(height, width), len(body.texts) if min(height, width) != 1 else 2**21)
     if len(body.texts) != count or not height * width or (symmetric and height != width):
         raise lines.fail(

@@ -63,9 +63,8 @@ def _balanced(graph: Graph, values: np.ndarray) -> np.ndarray:
     sums, diagonal = graph.row_sums(values), values < 0
     off = np.abs(sums) > ROW_SUM_TOLERANCE * graph.row_sums(np.abs(values))
     small = np.abs(sums) < 0.01 * graph.row_sums(np.abs(values))
-    rounded = (off & small & rounded_rows(graph, values, _LEAST_DIGITS, total=0))[
-        graph.source
-    ] & diagonal
+    rows = off & small & rounded_rows(graph, values, _LEAST_DIGITS, total=0)
+    rounded = rows[graph.source] & diagonal
     if rounded.any():
         warnings.warn(
             f"{rounded.sum()} rows of the generator look rounded. Their diagonals were reset.",

@@ -144,13 +144,8 @@ def _delimiter(lines: list[str]) -> str:
             )
             return " " if spaced else mark
     counts = Counter(len(line.split()) for line in bare)
-    return (
-        " "
-        if counts
-        and counts.most_common(1)[0][0] > 1
-        and not any(re.search(r"\d %", b) for b in bare)
-        else ";"
-    )
+    several_words = counts and counts.most_common(1)[0][0] > 1
+    return " " if several_words and not any(re.search(r"\d %", b) for b in bare) else ";"
 
 
 def _decimal_mark(grid: Grid) -> str:

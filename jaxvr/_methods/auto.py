@@ -20,10 +20,8 @@ class Auto(Method):
 
     def prepare(self, plan: Plan) -> Plan:
         if not plan.steady:
-            plan.job.method, plan.job.choices["why"] = (
-                Crude(),
-                "Auto uses no control on a finite horizon.",
-            )
+            plan.job.method = Crude()
+            plan.job.choices["why"] = "Auto uses no control on a finite horizon."
             return plan
         if isinstance(plan.model, FiniteChain):
             return auto_finite.prepare(plan, plan.model)

@@ -24,10 +24,8 @@ def prepare(plan: Plan, chain: FiniteChain) -> Plan:
         "Poisson's equation was solved numerically, and its solution is the control."
     )
     if plan.fit == "pilot" and len(plan.channels) == 1 and _hides_in_rounding(improved, chain):
-        plan.job.method, plan.job.choices["why"] = (
-            Splitting(),
-            "The reward is rare, and the solver left it open.",
-        )
+        plan.job.method = Splitting()
+        plan.job.choices["why"] = "The reward is rare, and the solver left it open."
         return Splitting().prepare(plan)
     return improved
 

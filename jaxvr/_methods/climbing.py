@@ -5,6 +5,7 @@ level then gets about the same work, which is Bayes's optimal allocation far fro
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,7 @@ _PATIENCE = 24  # rounds without a new level
 class _Snapshots(Meter):
     """Remembers the importance, the first reward's rate and the weight, at recent steps."""
 
-    importance: object
+    importance: Any
 
     def blank(self) -> PyTree:
         return (np.zeros(_SNAPSHOTS),) * 3
@@ -42,7 +43,7 @@ class _Snapshots(Meter):
         turn = (move.stream.step_low + move.stream.replication) // _GAP % _SNAPSHOTS
         slot = jnp.arange(_SNAPSHOTS)[:, None] == turn
         rate = paid[0] / inner.over_time(jnp.ones_like(weight))
-        seen = (self.importance.rate(inner.before), rate, weight)  # type: ignore[attr-defined]
+        seen = (self.importance.rate(inner.before), rate, weight)
         return tuple(jnp.where(slot, new, old) for new, old in zip(seen, memory, strict=True))
 
 

@@ -28,10 +28,8 @@ def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
     process = Process(plan.dynamics, tuple(meters.values()))
     # Longer windows are nearer the asymptotic variance, and a few columns make them cheap.
     cheap = min(2**13 // process.size, (plan.job.length or 2048) // 2, 1024)
-    length, count = (
-        max(plan.pilot.window_length(), cheap),
-        max(sum(map(control_count, c.columns)) for c in channels),
-    )
+    length = max(plan.pilot.window_length(), cheap)
+    count = max(sum(map(control_count, c.columns)) for c in channels)
     windows = max(_WINDOWS, math.ceil(_WINDOWS_PER_CONTROL * count / plan.pilot.lanes))
     sums, states = plan.pilot.windows(process, length, windows)
     if plan.steady and isinstance(plan.model, StepModel):

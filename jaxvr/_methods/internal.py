@@ -46,14 +46,10 @@ class InternalControl(CycleControl):
     def __init__(
         self, steps: int, guess: float, return_state: Any = None, side: str = "top"
     ) -> None:
-        self.steps, self.return_state, self.side = (
-            whole("steps", steps, 0, 10**5),
-            return_state,
-            side,
-        )
-        if not (
-            isinstance(guess, int | float | np.number) or np.shape(guess) == ()
-        ) or not math.isfinite(guess):
+        self.steps = whole("steps", steps, 0, 10**5)
+        self.return_state, self.side = return_state, side
+        is_scalar = isinstance(guess, int | float | np.number) or np.shape(guess) == ()
+        if not (is_scalar and math.isfinite(guess)):
             raise ModelError(f"guess must be a finite number, not {guess!r}.")
         self.guess = float(guess)
 

@@ -153,10 +153,8 @@ class _StateSampler(Sampler):
         assert isinstance(plan.model, FiniteChain)
         self.plan, self.chain, self.shares = plan, plan.model, shares
         self.replications = plan.job.replications or 2048
-        self.jumps, self.times = (
-            np.zeros(len(self.chain.probability), np.int64),
-            np.zeros(self.chain.n),
-        )
+        self.jumps = np.zeros(len(self.chain.probability), np.int64)
+        self.times = np.zeros(self.chain.n)
         self.truth = [_solve(self.chain, channel.reward) for channel in plan.channels]
 
     def _counts(self) -> np.ndarray:

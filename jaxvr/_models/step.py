@@ -31,13 +31,9 @@ class Stepper(Dynamics):
 
     @property
     def sources(self) -> tuple[Distribution, ...]:
-        return (
-            ()
-            if self.noise is None
-            else self.noise
-            if isinstance(self.noise, tuple)
-            else (self.noise,)
-        )
+        if self.noise is None:
+            return ()
+        return self.noise if isinstance(self.noise, tuple) else (self.noise,)
 
     def initial(self) -> PyTree:
         return self.start
@@ -49,13 +45,10 @@ class Stepper(Dynamics):
             for i, source in enumerate(self.sources)
             for draw in [source.draw(stream.branch(2 + i))]
         )
-        noise = (
-            stream.keys()
-            if self.noise is None
-            else draws
-            if isinstance(self.noise, tuple)
-            else draws[0]
-        )
+        if self.noise is None:
+            noise: Any = stream.keys()
+        else:
+            noise = draws if isinstance(self.noise, tuple) else draws[0]
 
         def one(x: PyTree, own: Any) -> PyTree:
             return jax.tree.map(jnp.asarray, call("step", self.function, x, own, self.args))

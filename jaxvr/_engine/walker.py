@@ -1,0 +1,42 @@
+"""Stepping inside the caller's own JAX transformations, with no host in between."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._models.base import Dynamics, spread
+from jaxvr._random import Stream, is_double
+
+MOST_STEPS = 2**30
+
+
+def warn_if_single_precision() -> None:
+    if not is_double():
+        message = (
+            "JAX is in float32, in which long sums and small probabilities lose accuracy. "
+            'Call jax.config.update("jax_enable_x64", True) first.'
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+class Walker(eqx.Module):
+    """Replications of some dynamics, stepped by `lax.scan`."""
+
+    dynamics: Dynamics
+    key: Array
+    replications: int = eqx.field(static=True)
+
+    def start(self) -> PyTree:
+        return spread(jax.tree.map(jnp.asarray, self.dynamics.initial()), self.replications)
+
+    def move(self, state: PyTree, step: Array) -> Any:
+        lanes = jnp.arange(self.replications, dtype=jnp.uint32)
+        return self.dynamics.step(state, Stream(self.key, lanes, step, jnp.uint32(0)))
+
+    def impossible_mass(self, state: PyTree) -> Array:
+        return self.dynamics.likelihood(self.move(state, jnp.uint32(0)))[1].sum()
