@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvr._random import Stream
@@ -241,9 +241,17 @@ class Model(eqx.Module):
 
 
 def gather(table: Any, index: Array) -> Array:
-    """`table[..., index]` without the cost of range checks."""
-    view = jnp.asarray(table).at[..., index]
-    return view.get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`table[..., index]` for indices known to be in range."""
+    table = jnp.asarray(table)
+    last = table.ndim - 1
+    # XLA clamps a signed index at both ends, and `table[index]` would make this one signed again.
+    return lax.gather(
+        table,
+        jnp.asarray(index).astype(jnp.uint32)[..., None],
+        lax.GatherDimensionNumbers(tuple(range(last)), (last,), (last,)),
+        (*table.shape[:last], 1),
+        mode="promise_in_bounds",
+    )
 
 
 def same_state(state: PyTree, target: PyTree) -> Array:
