@@ -56,6 +56,16 @@ def settle(value: Any) -> Any:
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
+def _settle_pair(a: Array, b: Array) -> tuple[Array, Array]:
+    """`settle` for two words. A loop with two outputs would be compiled, and run, twice.
+
+    A complex number only carries the bits. A 64-bit integer would halve the loop's vector width.
+    """
+    real, imaginary = (lax.bitcast_convert_type(word, jnp.float32) for word in (a, b))
+    both = lax.optimization_barrier(lax.complex(real, imaginary))
+    return both.real.view(jnp.uint32), both.imag.view(jnp.uint32)
+
+
 class Stream(NamedTuple):
     """The randomness of one step, for a tile of replications."""
 
@@ -70,17 +80,13 @@ class Stream(NamedTuple):
         return _traced_once(key, self.replication, self.step_low)
 
     def narrowed(self, reduce: Callable[[Array, Array], Array], draw: Any = 0) -> Array:
-        """32 bits made from the two words. A loop with no 64-bit value runs twice as fast."""
+        """32 bits made from the two words, which is cheaper than storing both."""
         return settle(reduce(*self._unsettled(draw)))
 
     def words(self, draw: Any = 0) -> tuple[Array, Array]:
         """Two 32-bit words for each replication, and for each draw in a column of draws."""
         a, b = self._unsettled(draw)
-        if not is_double():
-            return a, b
-        # One array, because a loop with two outputs would be compiled, and run, twice.
-        both = settle((a.astype(jnp.uint64) << 32) | b)
-        return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+        return lax.platform_dependent(a, b, cpu=_settle_pair, default=lambda *same: same)
 
     def uniform(self, draw: Any = 0) -> Array:
         """Uniform on the open interval (0, 1), with all the bits the float type can hold."""

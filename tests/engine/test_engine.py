@@ -12,7 +12,7 @@ from jaxvr._engine import process, team
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.run import Run
-from jaxvr._random import threefry
+from jaxvr._random import Stream, threefry
 from tests.helpers import finish, first, queue_length, start_python
 
 QUEUE = vr.zoo.mm1()
@@ -27,6 +27,20 @@ def test_threefry_matches_jax_bit_for_bit():
         np.concatenate(threefry(key[:, None], *counters.reshape(2, -1))),
         threefry_2x32(key, counters),
     )
+
+
+@pytest.mark.parametrize("options", [None, team.CPU_OPTIONS])
+def test_words_that_spell_nans_and_subnormals_keep_their_bits(options):
+    key, lanes = np.array([3, 4], np.uint32), np.arange(2**14, dtype=np.uint32)
+    expected = np.array(threefry_2x32(key, np.r_[lanes, np.full_like(lanes, 7)]))
+    assert {0, 255} <= set(expected >> 23 & 255)
+
+    def words(key, lanes):
+        return Stream(key, lanes, np.uint32(7), np.uint32(0)).words()
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        found = jax.jit(words, compiler_options=options)(key, lanes)
+    np.testing.assert_array_equal(np.concatenate(found), expected)
 
 
 def test_a_replication_depends_only_on_the_seed_and_its_index():
