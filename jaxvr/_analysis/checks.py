@@ -23,7 +23,10 @@ from jaxvr._models.base import Meter, Move, cached
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.walk import EdgeTable, Table
 
-RARE_ADVICE = "Run longer; for a rare event use Splitting with an importance function."
+RARE_ADVICE = (
+    "Run longer; for a rare event use Splitting, with an importance function that grows as the "
+    "event nears."
+)
 TOO_FEW_UNITS = "There are too few independent units for an interval. Use more replications."
 _RARE_CAUSE = f"too few events were seen, or the tails are heavy. {RARE_ADVICE}"
 _CONTROL_CAUSE = (
