@@ -29,7 +29,7 @@ def run(steps: int, replications: int) -> list[float]:
     }
     rate = best_rates(
         {"": lambda: vr.estimate(chain, reward, stop=vr.Steps(steps), **options).steps},
-        1 if replications > 10**5 else 2,
+        2 if replications > 10**5 else 5,
     )[""]
     return [(steps + 64) * replications / rate, rate / 1e6, peak_megabytes()]
 
@@ -70,7 +70,8 @@ def main() -> None:
         (2048, r) for r in (10**4, 10**5, 10**6)
     ]:
         print_row(f"{steps:,}", f"{replications:,}", *fresh("run", steps, replications))
-    one, two = (fresh("run", 2**17, 2048, cores=n)[1] for n in (1, 2))
+    turns = [[fresh("run", 2**17, 2048, cores=n)[1] for n in (1, 2)] for _ in range(3)]
+    one, two = np.max(turns, axis=0)
     print(
         f"\nOne core: {one:.0f} million steps a second. Two: {two:.0f}, or {two / one:.2f} times "
         "as many."
