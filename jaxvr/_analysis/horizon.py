@@ -112,8 +112,8 @@ class _Episodes(Wrapper):
     def probes(self, state: PyTree) -> None:
         return None
 
-    def _stops_in(self, state: PyTree) -> Any:
-        return False if self.until is None else self.until.rate(state) != 0
+    def _stops_in(self, state: PyTree) -> Array:
+        return jnp.asarray(False) if self.until is None else self.until.rate(state) != 0
 
     def step(self, state: _Episode, stream: Stream) -> Move:
         move = self.inner.step(state.inner, stream)
@@ -123,7 +123,7 @@ class _Episodes(Wrapper):
             else self.holding(move)
         )
         over_at_once = self._stops_in(move.before)
-        jumps = jnp.logical_not(over_at_once) & (stay <= self.time - state.time)
+        jumps = ~over_at_once & (stay <= self.time - state.time)
         stay = jnp.where(over_at_once, 0, jnp.minimum(stay, self.time - state.time))
         time, steps = state.time + stay, state.steps + 1
         ends = ~jumps | (steps >= self.steps) | (time >= self.time) | self._stops_in(move.after)
