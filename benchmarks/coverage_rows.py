@@ -201,6 +201,23 @@ def rare_events() -> dict[str, Callable[[], Case]]:
     )
 
 
+def random_mixture() -> Case:
+    """The slope in the weight that mixes two random matrices, against dense algebra."""
+    random = np.random.default_rng(0)
+    one, other = random.dirichlet(np.ones(12), (2, 12))
+    reward = random.normal(size=12)
+
+    def mixed(weight: Any) -> Any:
+        return weight * one + (1 - weight) * other
+
+    law = np.linalg.matrix_power(mixed(0.4), 256)[0]
+    relative_values = np.linalg.solve(np.eye(12) - mixed(0.4) + law, reward)
+    truth = law @ (one - other) @ relative_values
+    return slope(
+        lambda weight: (vr.MarkovChain(mixed(weight)), reward), 0.4, truth, method=vr.Crude()
+    )
+
+
 def gradients() -> dict[str, Callable[[], Case]]:
     def uniform_service(rate: Any) -> tuple:
         return vr.SingleServerQueue(
@@ -211,6 +228,7 @@ def gradients() -> dict[str, Callable[[], Case]]:
     finite = (mean_length(0.9 + 1e-6, 14) - mean_length(0.9 - 1e-6, 14)) / 2e-6
     return {
         "gradient, mm1: Auto": lambda: slope(zoo.mm1, 0.9, finite),
+        "gradient, random chain: crude likelihood ratio": random_mixture,
         "gradient, M/M/1 length: crude likelihood ratio": lambda: slope(
             functools.partial(zoo.tandem, 1), 0.5, 4.0, 2000, method=vr.Crude()
         ),
