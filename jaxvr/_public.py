@@ -1,19 +1,21 @@
 """The public names. Adding one here is all that exporting takes."""
 
 from jaxvr import distributions, plot, stats, zoo
-from jaxvr._analyse import analyse
-from jaxvr._analysis.batches import BatchMeans
+from jaxvr._analysis.batch_means import BatchMeans
 from jaxvr._analysis.horizon import FiniteHorizon
 from jaxvr._analysis.regenerative import Regenerative
 from jaxvr._analysis.replications import Replications
 from jaxvr._analysis.stops import ChowRobbins, Cycles, Precision, Seconds, Steps, TwoStage
-from jaxvr._average import long_run_average
-from jaxvr._compare import Comparison, compare
+from jaxvr._api.analyse import analyse
+from jaxvr._api.average import long_run_average
+from jaxvr._api.compare import Comparison, compare
+from jaxvr._api.estimate import estimate
+from jaxvr._api.exact import exact, poisson, stationary
+from jaxvr._api.gradient import gradient
+from jaxvr._api.perfect import perfect_sample
+from jaxvr._api.simulate import simulate
+from jaxvr._api.sweep import Sweep, sweep
 from jaxvr._errors import EstimateWarning, ModelError
-from jaxvr._estimate import estimate
-from jaxvr._exact import exact, poisson, stationary
-from jaxvr._gradient import gradient
-from jaxvr._io.load import load, load_reward
 from jaxvr._methods.auto import Auto
 from jaxvr._methods.base import Crude, Exact
 from jaxvr._methods.features import Basis, Polynomial
@@ -31,10 +33,8 @@ from jaxvr._models.finite import ContinuousChain, MarkovChain, SemiMarkovChain
 from jaxvr._models.queue import SingleServerQueue
 from jaxvr._models.rewards import TransitionReward
 from jaxvr._models.step import StepModel
-from jaxvr._perfect import perfect_sample
-from jaxvr._result import Estimate
-from jaxvr._simulate import simulate
-from jaxvr._sweep import Sweep, sweep
+from jaxvr._readers.load import load, load_reward
+from jaxvr._storage.result import Estimate
 
 __all__ = [
     "Auto",

@@ -51,13 +51,13 @@ def is_double() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def settle(value: Any) -> Any:
+def compute_once(value: Any) -> Any:
     """Compute `value` once. XLA's CPU backend would recompute it inside each of its consumers."""
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
-def _settle_pair(a: Array, b: Array) -> tuple[Array, Array]:
-    """`settle` for two words. A loop with two outputs would be compiled, and run, twice.
+def _compute_pair_once(a: Array, b: Array) -> tuple[Array, Array]:
+    """`compute_once` for two words. A loop with two outputs would be compiled, and run, twice.
 
     A complex number only carries the bits. A 64-bit integer would halve the loop's vector width.
     """
@@ -75,18 +75,18 @@ class Stream(NamedTuple):
     step_high: Array
     first_draw: int = 0
 
-    def _unsettled(self, draw: Any) -> tuple[Array, Array]:
+    def _raw_words(self, draw: Any) -> tuple[Array, Array]:
         key = (self.key[0] + np.uint32(self.first_draw + draw), self.key[1] + self.step_high)
         return _traced_once(key, self.replication, self.step_low)
 
     def narrowed(self, reduce: Callable[[Array, Array], Array], draw: Any = 0) -> Array:
         """32 bits made from the two words, which is cheaper than storing both."""
-        return settle(reduce(*self._unsettled(draw)))
+        return compute_once(reduce(*self._raw_words(draw)))
 
     def words(self, draw: Any = 0) -> tuple[Array, Array]:
         """Two 32-bit words for each replication, and for each draw in a column of draws."""
-        a, b = self._unsettled(draw)
-        return lax.platform_dependent(a, b, cpu=_settle_pair, default=lambda *same: same)
+        a, b = self._raw_words(draw)
+        return lax.platform_dependent(a, b, cpu=_compute_pair_once, default=lambda *same: same)
 
     def uniform(self, draw: Any = 0) -> Array:
         """Uniform on the open interval (0, 1), with all the bits the float type can hold."""

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxvr import stats
-from jaxvr._analysis.ratio import quantile
 from jaxvr._analysis.series import as_series
-from jaxvr._compare import Comparison
+from jaxvr._api.compare import Comparison
+from jaxvr._api.exact import exact
+from jaxvr._api.exact import stationary as _stationary
+from jaxvr._api.sweep import Sweep
 from jaxvr._errors import ModelError, one_of
-from jaxvr._exact import exact
-from jaxvr._exact import stationary as _stationary
-from jaxvr._io import tables
 from jaxvr._methods.lookahead import MultipleEstimates
 from jaxvr._models.finite import FiniteChain
-from jaxvr._result import Estimate, named_numbers
-from jaxvr._sweep import Sweep
+from jaxvr._questions.ratio import quantile
+from jaxvr._storage import tables
+from jaxvr._storage.result import Estimate, named_numbers
 
 __all__ = [
     "autocorrelation",

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxvr._analyse import analyse
-from jaxvr._analysis import batching
 from jaxvr._analysis import series as _series
-from jaxvr._analysis.batches import BatchMeans
-from jaxvr._analysis.ratio import quantile
+from jaxvr._analysis.batch_means import BatchMeans
 from jaxvr._analysis.regenerative import Regenerative
 from jaxvr._analysis.replications import Replications
+from jaxvr._api.analyse import analyse
+from jaxvr._checks import correlation as batching
 from jaxvr._errors import ModelError, confidence_level, one_of, positive, whole
 from jaxvr._linalg.regression import norm
 from jaxvr._models.noise import Distribution
-from jaxvr._result import Estimate
+from jaxvr._questions.ratio import quantile
+from jaxvr._storage.result import Estimate
 
 __all__ = [
     "Interval",

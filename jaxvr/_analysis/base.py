@@ -1,30 +1,15 @@
-"""What an analysis is, and the sums that it hands to the estimator."""
+"""What an analysis is."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from jaxvr._engine.job import Job
-from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
+from jaxvr._engine.plan import Plan, Reading, Sampler
 from jaxvr._errors import ModelError
 from jaxvr._models.base import Model
-
-
-@dataclasses.dataclass(frozen=True)
-class Sample:
-    """Sums over units of the run. Rows are those of the plan's process."""
-
-    units: np.ndarray  # (rows, units), independent unless `spread` says how to treat them
-    totals: np.ndarray  # (rows, replications)
-    steps: int  # the steps that the units hold
-    doubts: tuple[Doubt, ...] = ()
-    examined: bool = True  # False where only the numbers are wanted, since checks can be costly
-    # The standard deviation of the sum of residuals, and its degrees of freedom.
-    spread: Callable[[np.ndarray], tuple[float, float]] | None = None
 
 
 class Analysis(eqx.Module):

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jaxvr._analysis import series as recorded
-from jaxvr._analysis.base import Analysis, Sample
-from jaxvr._analysis.ratio import read_plan
+from jaxvr._analysis.base import Analysis
 from jaxvr._engine.job import Job
-from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
+from jaxvr._engine.plan import Doubt, Plan, Reading, Sample, Sampler
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError
 from jaxvr._models.base import Model
+from jaxvr._questions.ratio import read_plan
 from jaxvr._random import Phase
 
 _FEW_REPLICATIONS, _PIECES = 8, 64

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from jaxvr._analysis import series as recorded
-from jaxvr._analysis.base import Analysis, Sample
-from jaxvr._analysis.ratio import read_plan
-from jaxvr._engine.plan import Doubt, Plan, Reading, Sampler
+from jaxvr._analysis.base import Analysis
+from jaxvr._engine.plan import Doubt, Plan, Reading, Sample, Sampler
 from jaxvr._engine.run import Run
-from jaxvr._engine.settling import SHORTEST, Mark, Trail
+from jaxvr._engine.trail import SHORTEST, Mark, Trail
 from jaxvr._errors import ModelError, whole
+from jaxvr._questions.ratio import read_plan
 from jaxvr._random import Phase
 
 _ENOUGH_TO_TEST = 256  # replications; fewer take their warm-up from the pilot

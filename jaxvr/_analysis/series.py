@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxvr._analysis.batching import Batching, Spread
-from jaxvr._analysis.checks import examine_shape
-from jaxvr._analysis.ratio import quantile
+from jaxvr._checks.correlation import Batching, Spread
+from jaxvr._checks.gate import examine_shape
 from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._errors import ModelError
 from jaxvr._linalg.regression import norm
-from jaxvr._models.walk import EPSILON
+from jaxvr._models.tables import EPSILON
+from jaxvr._questions.ratio import quantile
 
 _FEWEST = 20
 

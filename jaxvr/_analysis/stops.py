@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from jaxvr._analysis.ratio import quantile
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Reading, Sampler
 from jaxvr._errors import ModelError, positive, whole
+from jaxvr._questions.ratio import quantile
 
 Readings = dict[str, Reading]
 Look = Callable[[], Readings]

@@ -20,11 +20,11 @@ from jaxvr._cli import figures, hosts, specs
 from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
 from jaxvr._engine.team import Team, cores
-from jaxvr._io import tables
-from jaxvr._io.load import load_series
-from jaxvr._io.text import naming
 from jaxvr._models.finite import FiniteChain
-from jaxvr._result import plain
+from jaxvr._readers.load import load_series
+from jaxvr._readers.text import naming
+from jaxvr._storage import tables
+from jaxvr._storage.result import plain
 
 JSON_FORMAT = 1
 Options = argparse.Namespace

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxvr as vr
 from jaxvr._errors import ModelError, one_of
-from jaxvr._io.atomic import replacing
+from jaxvr._storage.atomic import replacing
 
 Panel = tuple[str, Callable[..., Any]]  # a title, and a function that draws on `ax`
 _MOST_PANELS = 12

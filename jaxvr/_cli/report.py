@@ -8,7 +8,7 @@ from html import escape
 from typing import Any
 
 from jaxvr._cli import figures
-from jaxvr._io import tables
+from jaxvr._storage import tables
 
 Row = dict[str, Any]
 _STYLE = """

@@ -14,9 +14,9 @@ from typing import Any
 
 import jaxvr as vr
 from jaxvr._errors import ModelError, suggestion, whole
-from jaxvr._io.load import labels_beside
-from jaxvr._io.text import unpacked_name
 from jaxvr._models.base import Model
+from jaxvr._readers.load import labels_beside
+from jaxvr._readers.text import unpacked_name
 
 _ANALYSES = {
     "regenerative": vr.Regenerative,

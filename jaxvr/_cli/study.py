@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import jaxvr as vr
+from jaxvr._api.driver import INTERRUPTED
 from jaxvr._cli import report, specs
 from jaxvr._cli.study_file import Cell, read_study
-from jaxvr._driver import INTERRUPTED
 from jaxvr._engine.team import Team
 from jaxvr._errors import ModelError
-from jaxvr._io import tables
-from jaxvr._io.atomic import write_text
-from jaxvr._result import named_numbers, plain
+from jaxvr._storage import tables
+from jaxvr._storage.atomic import write_text
+from jaxvr._storage.result import named_numbers, plain
 
 FORMAT = 1
 Row = dict[str, Any]

@@ -13,8 +13,8 @@ from typing import Any
 from jaxvr._cli import specs
 from jaxvr._engine.job import Job
 from jaxvr._errors import ModelError, one_of, suggestion
-from jaxvr._io.load import labels_beside
-from jaxvr._io.text import naming, read_text
+from jaxvr._readers.load import labels_beside
+from jaxvr._readers.text import naming, read_text
 
 FORMAT = 1
 MOST_CELLS = 100_000

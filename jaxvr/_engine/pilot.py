@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 from jaxvr._engine.job import Job
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
-from jaxvr._engine.settling import SHORTEST, Trail
 from jaxvr._engine.team import select
+from jaxvr._engine.trail import SHORTEST, Trail
 from jaxvr._models.base import Meter, as_rows
 
 _FEWEST_LANES, _MOST_LANES = 512, 2048

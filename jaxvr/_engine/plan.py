@@ -79,6 +79,19 @@ class Channel:
         return dataclasses.replace(self, choices=self.choices | choices)
 
 
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Sums over units of the run. Rows are those of the plan's process."""
+
+    units: np.ndarray  # (rows, units), independent unless `spread` says how to treat them
+    totals: np.ndarray  # (rows, replications)
+    steps: int  # the steps that the units hold
+    doubts: tuple[Doubt, ...] = ()
+    examined: bool = True  # False where only the numbers are wanted, since checks can be costly
+    # The standard deviation of the sum of residuals, and its degrees of freedom.
+    spread: Callable[[np.ndarray], tuple[float, float]] | None = None
+
+
 class Sampler(abc.ABC):
     """Gathers data for a plan, ever more of it."""
 

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxvr._engine.process import Lanes, Process
 from jaxvr._errors import ModelError, whole
-from jaxvr._models.walk import interleaved
+from jaxvr._models.tables import interleaved
 
 # Wide vectors, no threading inside a tile, and barriers that last until after fusion. XLA compiles
 # a tiny loop whole and cannot do so around a barrier, so the narrowest tile keeps its defaults.

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxvr._models.base import Meter, is_traced
 from jaxvr._models.finite import FiniteChain
-from jaxvr._models.walk import EdgeTable, Table
+from jaxvr._models.tables import EdgeTable, Table
 
 _MOST_SOLVED = 512  # states, unless the chain is dense already
 

@@ -16,13 +16,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxvr._analysis import checks
-from jaxvr._analysis.base import Sample
-from jaxvr._analysis.ratio import quantile, read_channel, spread_of
-from jaxvr._engine.plan import Doubt, Plan, Reading
+from jaxvr._checks import gate as checks
+from jaxvr._engine.plan import Doubt, Plan, Reading, Sample
 from jaxvr._linalg.regression import fit_ratio, norm
 from jaxvr._models.base import Meter, Move, Wrapper
-from jaxvr._random import Stream, settle
+from jaxvr._questions.ratio import quantile, read_channel, spread_of
+from jaxvr._random import Stream, compute_once
 
 OFF_ZERO = (
     "A parameter moves a probability or a rate off zero. The paths never take that transition, so "
@@ -89,8 +88,8 @@ class Tangents(Wrapper):
         dy, dd, score, impossible, tangent = jax.vmap(linear, axis_size=self.count)(
             self.slopes, state.tangent
         )
-        scores = settle(self._recent(state, score, stream))
-        z, y = sum(scores), settle(y)
+        scores = compute_once(self._recent(state, score, stream))
+        z, y = sum(scores), compute_once(y)
         columns = [raw, y, jnp.where(impossible == 0, dy, jnp.nan) + z * y, dd + z * d]
         columns += [scores[-1] * y, scores[-1] * d] if self.window is not None else []
         return Move(state, _Carried(after, tangent, scores), d, columns, stream)

@@ -14,7 +14,7 @@ from jaxvr._errors import ModelError
 from jaxvr._linalg.solver import solver
 from jaxvr._models.base import Meter
 from jaxvr._models.finite import FiniteChain, SemiMarkovChain
-from jaxvr._models.walk import AgedTable, EdgeTable, Table
+from jaxvr._models.tables import AgedTable, EdgeTable, Table
 
 _MOST_AGED_EDGES = 5e7
 

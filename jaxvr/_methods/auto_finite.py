@@ -11,7 +11,7 @@ from jaxvr._linalg.solver import solver
 from jaxvr._methods.drift import TableDrift
 from jaxvr._methods.splitting import Splitting
 from jaxvr._models.finite import FiniteChain
-from jaxvr._models.walk import EPSILON, Table
+from jaxvr._models.tables import EPSILON, Table
 
 _TIME_SHARE = 0.5
 _WORK_PER_SECOND = 1e7  # of elimination

@@ -16,8 +16,8 @@ from jaxvr._methods.features import Combination, FeatureMap, Monomials, monomial
 from jaxvr._models.base import Meter, Model, Move, gather, is_traced
 from jaxvr._models.event import Jumps
 from jaxvr._models.finite import FiniteChain
-from jaxvr._models.walk import Table
-from jaxvr._random import settle
+from jaxvr._models.tables import Table
+from jaxvr._random import compute_once
 
 
 class TableDrift(Table):
@@ -85,7 +85,7 @@ class EventDrift(Meter):
     def read(self, move: Move, memory: PyTree) -> Array:
         state, rates = move.before, move.detail.rates
         around = jnp.concatenate([state[:, None], neighbours(state, self.jumps, rates)], axis=1)
-        values = settle(self.g(settle(around.reshape(len(state), -1))))
+        values = compute_once(self.g(compute_once(around.reshape(len(state), -1))))
         values = values.reshape(self.size, len(rates) + 1, -1)
         chances = [move.over_time(rate) for rate in rates]
         if self.surprise:
@@ -112,7 +112,7 @@ class PolynomialDrift(Meter):
         return len(self.jumps) * self.lower.size
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        chances = settle(jnp.stack([move.over_time(rate) for rate in move.detail.rates]))
+        chances = compute_once(jnp.stack([move.over_time(rate) for rate in move.detail.rates]))
         return (chances[:, None] * self.lower(move.before)).reshape(self.size, -1)
 
     def _changes(self) -> Any:
@@ -135,7 +135,7 @@ class _FoldedPolynomial(Meter):
     changes: Any  # (events, lower monomials)
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        change = settle(self.lower.combined(self.changes, move.before))
+        change = compute_once(self.lower.combined(self.changes, move.before))
         return move.over_time(sum(rate * change[k] for k, rate in enumerate(move.detail.rates)))
 
 

@@ -18,7 +18,7 @@ from jaxvr._engine.plan import Plan
 from jaxvr._errors import ModelError, whole
 from jaxvr._models.base import as_rows
 from jaxvr._models.functions import call, need_function
-from jaxvr._random import settle
+from jaxvr._random import compute_once
 
 MOST_FEATURES = 1000
 
@@ -73,9 +73,9 @@ class Monomials(FeatureMap):
 
     def __call__(self, state: PyTree) -> Array:
         rows = self.standardised(state)
-        table = settle(jnp.stack([*rows, jnp.ones_like(rows[0])]))
+        table = compute_once(jnp.stack([*rows, jnp.ones_like(rows[0])]))
         padded = [(*m, *[len(rows)] * (max(self.degree, 1) - len(m))) for m in self.terms]
-        return settle(math.prod(table[factor] for factor in np.array(padded).T))
+        return compute_once(math.prod(table[factor] for factor in np.array(padded).T))
 
     def combined(self, weights: Any, state: PyTree) -> Array:
         rows, place = self.standardised(state), {m: i for i, m in enumerate(self.terms)}

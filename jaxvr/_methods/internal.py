@@ -12,7 +12,7 @@ from jaxvr._errors import ModelError, one_of, whole
 from jaxvr._methods.base import Control
 from jaxvr._models.base import Meter
 from jaxvr._models.finite import FiniteChain
-from jaxvr._models.walk import AgedTable
+from jaxvr._models.tables import AgedTable
 
 _MOST_ENTRIES = 2**28
 

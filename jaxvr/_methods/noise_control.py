@@ -17,7 +17,7 @@ from jaxvr._methods.base import Control
 from jaxvr._methods.features import MOST_FEATURES, FeatureMap, Polynomial, as_features, monomials
 from jaxvr._models.base import Inner, Meter, Move, as_rows
 from jaxvr._models.step import StepModel
-from jaxvr._random import settle
+from jaxvr._random import compute_once
 
 _MOST_TO_CROSS = 4  # numbers in the noise, up to which their products are used too
 Terms = tuple[tuple[int, ...], ...]
@@ -87,7 +87,7 @@ class _NoiseProducts(Meter):
         return self.features.size * len(self.terms)
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        powers = settle(jnp.stack(_centred_powers(move, self.terms)))
+        powers = compute_once(jnp.stack(_centred_powers(move, self.terms)))
         return (self.features(move.before)[:, None] * powers).reshape(self.size, -1)
 
     def weighted(self, weights: Any) -> Meter:

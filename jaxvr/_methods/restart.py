@@ -18,7 +18,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._models.base import Meter, Move, Wrapper, gather
-from jaxvr._random import Stream, settle
+from jaxvr._random import Stream, compute_once
 
 
 class _Fork(NamedTuple):
@@ -70,9 +70,11 @@ class Restart(Wrapper):
         return self.inner.explain_fault(state.inner).replace("a control", "the importance")
 
     def _multiplicity(self, state: PyTree) -> Array:
-        height = settle(self.importance.rate(state))
+        height = compute_once(self.importance.rate(state))
         level = (height >= self.levels[:, None]).sum(axis=0, dtype=jnp.int32)
-        return settle(jnp.where(jnp.isnan(height), jnp.nan, gather(self.multiplicities, level)))
+        return compute_once(
+            jnp.where(jnp.isnan(height), jnp.nan, gather(self.multiplicities, level))
+        )
 
     def step(self, state: _Copy, stream: Stream) -> Move:
         move = self.inner.step(state.inner, stream)
@@ -85,7 +87,7 @@ class Restart(Wrapper):
             jnp.where(high > 1, s + y, 0) for s, y in zip(state.lineage, paid, strict=True)
         )
 
-        child = settle(low * (1 + stream.branch(90).uniform()))
+        child = compute_once(low * (1 + stream.branch(90).uniform()))
         splits, dies = child < high, high <= state.rank
         fork = _Fork(move.after, high, lineage, state.rank, low)
         stack = jax.tree.map(lambda pile, entry: _put(pile, state.depth, entry), state.stack, fork)

@@ -20,7 +20,7 @@ from jaxvr._models.base import Meter
 from jaxvr._models.edges import numbers
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.functions import need_function
-from jaxvr._models.walk import Table
+from jaxvr._models.tables import Table
 
 _MOST_GIVEN_LEVELS = 256
 Sums = Callable[[Meter], np.ndarray]

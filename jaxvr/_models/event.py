@@ -17,7 +17,7 @@ from jaxvr._models.base import Dynamics, Move, gather, is_traced, show_state
 from jaxvr._models.edges import numbers
 from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
 from jaxvr._models.holding import exponential_holding
-from jaxvr._random import Stream, settle
+from jaxvr._random import Stream, compute_once
 
 # States are checked at least every 2^14 steps, so these keep them inside an int32.
 _LARGEST_COUNT = 2**30
@@ -66,8 +66,8 @@ class EventWalk(Dynamics):
         rates = self.rates_at(state)
         total = functools.reduce(operator.add, rates)
         sound = (functools.reduce(jnp.minimum, rates) >= 0) & (total < jnp.inf)
-        duration = settle(jnp.where(sound, 1 / total, jnp.nan))
-        index = settle(jnp.where(total > 0, self.choose(rates, stream), len(rates)))
+        duration = compute_once(jnp.where(sound, 1 / total, jnp.nan))
+        index = compute_once(jnp.where(total > 0, self.choose(rates, stream), len(rates)))
         return Move(state, state + self._jump(index), duration, Event(index, rates), stream)
 
     def choose(self, rates: list[Array], stream: Stream) -> Array:

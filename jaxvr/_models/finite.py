@@ -17,7 +17,7 @@ from jaxvr._models.edges import ROW_SUM_TOLERANCE, EdgeList, Graph, read_matrix,
 from jaxvr._models.functions import scalar_of
 from jaxvr._models.holding import GammaHolding, exponential_holding
 from jaxvr._models.rewards import TransitionReward, edge_values, state_values
-from jaxvr._models.walk import EPSILON, AliasWalk, EdgeTable, SearchWalk, Table
+from jaxvr._models.tables import EPSILON, AliasWalk, EdgeTable, SearchWalk, Table
 
 
 class FiniteChain(Model):

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from jaxvr._api.exact import exact
 from jaxvr._errors import ModelError, suggestion
-from jaxvr._exact import exact
 from jaxvr._models.base import Model
 from jaxvr._models.finite import FiniteChain
 

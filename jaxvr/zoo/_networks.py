@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxvr._api.exact import stationary
 from jaxvr._errors import ModelError, whole
-from jaxvr._exact import stationary
 from jaxvr._models.base import is_traced
 from jaxvr._models.event import EventModel
 from jaxvr._models.finite import ContinuousChain

@@ -1,5 +1,6 @@
 import _thread
 import re
+import signal
 import threading
 
 import jax
@@ -101,8 +102,13 @@ def test_ctrl_c_gives_the_estimate_so_far(monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach only the main thread")
     monkeypatch.setattr(Job, "poll", interrupting)
-    with pytest.warns(vr.EstimateWarning, match="interrupted"):
-        result = vr.estimate(*QUEUE, method=vr.Crude(), stop=vr.Steps(10**12))
+    # A background job starts with SIGINT ignored, and jaxvr rightly leaves it so.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(vr.EstimateWarning, match="interrupted"):
+            result = vr.estimate(*QUEUE, method=vr.Crude(), stop=vr.Steps(10**7))
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert not result.ok and abs(result.value - queue_length(0.9)) < 5 * result.stderr
 
 

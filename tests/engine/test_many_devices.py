@@ -104,7 +104,9 @@ def test_a_lost_process_ends_the_run_with_an_error(tmp_path):
 )
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, ending, analysis):
     file, steps = tmp_path / "run.npz", 600_000
-    often = "from jaxvr._io import checkpoint as c; c._EVERY_SECONDS = 0.2; import jaxvr.__main__"
+    often = (
+        "from jaxvr._storage import checkpoint as c; c._EVERY_SECONDS = 0.2; import jaxvr.__main__"
+    )
     arguments = [
         "--method",
         "multiple:1",

@@ -1,0 +1,1 @@
+"""The entry points: thin, over one driver."""

@@ -1,0 +1,194 @@
+"""`long_run_average`: a pure JAX function whose derivative is right."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvr._api.driver import check_model
+from jaxvr._engine.job import MAX_REPLICATIONS
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._engine.pure import MOST_STEPS, Walker, warn_if_single_precision
+from jaxvr._errors import ModelError, whole
+from jaxvr._gradients import off_zero
+from jaxvr._gradients.estimators import NO_ESTIMATOR, causes_of_jumps
+from jaxvr._methods.base import Crude, as_method
+from jaxvr._methods.fitting import fold
+from jaxvr._models.base import Meter, Model, as_rows, is_traced, same_state
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.noise import key_words
+from jaxvr._models.step import StepModel
+
+_CRUDE = Crude()
+
+
+def long_run_average(
+    model: Model,
+    reward: Any,
+    key: Array,
+    *,
+    steps: int,
+    replications: int,
+    warmup: int | None = None,
+    method: Any = _CRUDE,
+) -> Array:
+    """The average of `reward` over `steps` steps after `warmup`, as a differentiable scalar.
+
+    The derivative is that of the expectation: pathwise where the step is continuous, and by
+    likelihood ratios for discrete choices. Controls are fitted on the warm-up, which is as long
+    as `steps` by default. There is no interval and no check of the warm-up: for those use
+    `estimate` and `gradient`. Where a parameter moves a probability off zero and the effect cannot
+    be solved for, the derivative in it is not finite.
+    """
+    warn_if_single_precision()
+    steps = whole("steps", steps, 1, MOST_STEPS)
+    replications = whole("replications", replications, 1, MAX_REPLICATIONS)
+    warmup = steps if warmup is None else whole("warmup", warmup, 0, MOST_STEPS)
+    if not is_traced(check_model(model)):
+        model.check_steady_state()
+    method = as_method(method)
+    if not (isinstance(method, Crude) or method.pure):
+        raise ModelError(
+            f"{method} needs the host. In long_run_average use Crude, PoissonControl, "
+            "NoiseControl, MultipleEstimates or Smoothing."
+        )
+    centre: Any
+    walked = off_zero.without_zeros(model) if isinstance(model, FiniteChain) else model
+    dynamics, (raw, centre) = walked.traceable_dynamics(), model.meter(reward)
+
+    def jumpy() -> list[Array]:
+        return causes_of_jumps(lambda _: (dynamics, raw), (), dynamics.initial())
+
+    if isinstance(model, StepModel) and jumpy():
+        dynamics = dynamics.by_likelihood()
+        centre += sum(map(_zero_without_derivative, jumpy()))
+    walker = Walker(dynamics, key_words(key), replications)
+
+    # A first pass finds a common state, and fits the controls. No derivative flows through it.
+    frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, walker)
+    scout = Walker(frozen.dynamics, walker.key ^ jnp.uint32(0x9E3779B9), replications)
+    states = lax.stop_gradient(_sums(scout, (), scout.start(), 0, warmup // 2)[0])
+    channel = Channel("reward", reward, raw, centre, raw)
+    if not isinstance(method, Crude):
+        plan = Plan(None, model, dynamics, (channel,), _Glimpse(scout, states))  # type: ignore[arg-type]
+        channel = _fitted(method.attached(plan).channels[0], scout, states, warmup)  # type: ignore[attr-defined]
+    if isinstance(model, FiniteChain):
+        centre += off_zero.on_chain(model, channel.folded)
+    else:
+        centre += off_zero.on_functions(lambda: walker.impossible_mass(states))
+    return _average(walker, channel.folded, _commonest(states), warmup, steps) + centre
+
+
+@dataclasses.dataclass
+class _Glimpse:
+    """What controls ask of a pilot, from traced states."""
+
+    walker: Walker
+    states: PyTree
+
+    def location(self) -> tuple[Array, Array]:
+        rows = jnp.stack(as_rows(self.states)).astype(float)
+        return rows.mean(axis=1), jnp.where(rows.std(axis=1) > 0, rows.std(axis=1), 1)
+
+    def mean(self, meter: Meter) -> Array:
+        duration, total = _sums(self.walker, (meter,), self.states, MOST_STEPS, 16)[1]
+        return lax.stop_gradient(total.sum() / duration.sum())
+
+
+@eqx.filter_jit
+def _sums(
+    walker: Walker, meters: tuple[Meter, ...], state: PyTree, first: int, count: int
+) -> tuple:
+    def body(carry: tuple, step: Array) -> tuple:
+        move = walker.move(carry[0], step)
+        values = [
+            move.over_time(jnp.ones(walker.replications)),
+            *(m.read(move, m.blank()) for m in meters),
+        ]
+        totals = [total + value for total, value in zip(carry[1], values, strict=True)]
+        return (move.after, totals), None
+
+    zeros = [
+        jnp.zeros((size, walker.replications)) for size in (1, *(meter.size for meter in meters))
+    ]
+    return lax.scan(body, (state, zeros), first + jnp.arange(count, dtype=jnp.uint32))[0]
+
+
+def _fitted(channel: Channel, scout: Walker, states: PyTree, warmup: int) -> Channel:
+    if not channel.columns:
+        return channel
+    meters = (channel.folded, *channel.columns)
+    d, y, *sums = _sums(scout, meters, states, warmup // 2, max(warmup - warmup // 2, 16))[1]
+    rows = lax.stop_gradient(
+        jnp.vstack([y, *(m.controls(s) for m, s in zip(channel.columns, sums, strict=True))])
+    )
+    if scout.replications < 2 * len(rows):
+        raise ModelError(
+            f"Fitting {len(rows) - 1} controls needs at least {2 * len(rows)} replications."
+        )
+    d = lax.stop_gradient(d[0])
+    rows -= rows.sum(axis=1, keepdims=True) / d.sum() * d
+    lengths = jnp.linalg.norm(rows[1:], axis=1)
+    lengths = jnp.where(lengths > 0, lengths, jnp.inf)
+    return fold(channel, jnp.linalg.lstsq((rows[1:] / lengths[:, None]).T, -rows[0])[0] / lengths)
+
+
+def _commonest(states: PyTree) -> PyTree:
+    few = jax.tree.map(lambda leaf: leaf[..., :256], states)
+    matches = jax.vmap(lambda one: same_state(few, one).sum(), in_axes=-1)(few)
+    return jax.tree.map(lambda leaf: leaf[..., matches.argmax()], few)
+
+
+@jax.custom_jvp
+def _score_factor(log_probability: Array) -> Array:
+    """One, with the derivative of a likelihood ratio."""
+    return jnp.ones_like(log_probability)
+
+
+@_score_factor.defjvp
+def _score_factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _score_factor(*primals), _score_factor(*primals) * tangents[0]
+
+
+@jax.custom_jvp
+def _zero_without_derivative(parameter: Array) -> Array:
+    return 0 * parameter.sum()
+
+
+@_zero_without_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raise ModelError(NO_ESTIMATOR)
+
+
+@eqx.filter_jit
+def _average(walker: Walker, meter: Meter, home: PyTree, warmup: int, steps: int) -> Array:
+    """Each step is weighted by the likelihood of its path since that was last at `home`.
+
+    Nothing is truncated, so a `home` that is seldom visited costs variance, never bias.
+    """
+
+    def body(carry: tuple, step: Array) -> tuple:
+        state, history, y, d = carry
+        move = walker.move(state, step)
+        history = jnp.where(same_state(state, home), 0, history)
+        history += walker.dynamics.likelihood(move)[0]
+        weight = jnp.where((step >= warmup) & (step < warmup + steps), _score_factor(history), 0)
+        y += weight * meter.read(move, meter.blank())
+        return (move.after, history, y, d + move.over_time(weight)), None
+
+    # Stretches are recomputed going backwards, so reverse mode keeps about sqrt(steps) states.
+    @jax.checkpoint
+    def stretch(carry: tuple, numbers: Array) -> tuple:
+        (state, history, y, d), _ = lax.scan(body, (*carry, zeros, zeros), numbers)
+        return (state, history), jnp.stack([y.sum(), d.sum()])
+
+    zeros, side = jnp.zeros(walker.replications), math.isqrt(warmup + steps - 1) + 1
+    stretches = math.ceil((warmup + steps) / side)
+    numbers = jnp.arange(stretches * side, dtype=jnp.uint32).reshape(stretches, side)
+    y, d = lax.scan(stretch, (walker.start(), zeros), numbers)[1].sum(axis=0)
+    return y / d

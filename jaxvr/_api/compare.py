@@ -1,0 +1,96 @@
+"""`compare`: several methods on one problem."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from jaxvr._api.estimate import estimate
+from jaxvr._errors import ModelError
+from jaxvr._methods.base import as_method, describe
+from jaxvr._models.base import Model
+from jaxvr._storage import tables
+from jaxvr._storage.result import Estimate
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """One estimate for each method. Index it by position or by name."""
+
+    names: tuple[str, ...]
+    estimates: tuple[Estimate, ...]
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return iter(self.estimates)
+
+    def __getitem__(self, which: int | str) -> Estimate:
+        return self.estimates[self.names.index(which) if isinstance(which, str) else which]
+
+    def seconds_to_equal_precision(self) -> list[float | None]:
+        """The time that each method would take to the tightest simulated half-width."""
+        simulated = [e for e in self.estimates if e.ok and e.choices.get("settled_by") != "bounds"]
+        target = min((e.half_width for e in simulated), default=math.inf)
+
+        def seconds(found: Estimate) -> float | None:
+            if found not in simulated:
+                return found.seconds if found.ok and found.half_width <= target else None
+            # Compilation and pilots are paid once; only the run itself grows.
+            running = min(found.run_seconds or found.seconds, found.seconds)
+            growth = (found.half_width / target) ** 2 if target else 1
+            return found.seconds + running * (growth - 1)
+
+        return list(map(seconds, self.estimates))
+
+    def records(self) -> list[dict[str, Any]]:
+        """One dict for each method."""
+        columns = zip(self.names, self.estimates, self.seconds_to_equal_precision(), strict=True)
+        return [
+            {"method": name, **found.record(), "seconds_to_equal_precision": time}
+            for name, found, time in columns
+        ]
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame(self.records())
+
+    def _shown(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "method": row["method"],
+                "interval": tables.with_error(found.value, found.half_width),
+                "variance reduction": "by bounds"
+                if "settled_by" in found.choices
+                else found.variance_reduction,
+                "seconds": row["seconds"],
+                "to equal precision": row["seconds_to_equal_precision"],
+                "ok": row["ok"],
+            }
+            for row, found in zip(self.records(), self.estimates, strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        return tables.as_text(self._shown())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._shown())
+
+
+def compare(
+    model: Model, reward: Any, methods: Sequence[Any] | Mapping[str, Any], **options: Any
+) -> Comparison:
+    """Run `estimate` with each of `methods`, a list or a dict of names, and tabulate them."""
+    if isinstance(reward, Mapping):
+        raise ModelError("compare takes one reward. Call it once for each.")
+    if not isinstance(methods, Mapping | list | tuple) or not methods:
+        raise ModelError("methods must be a list or a dict, such as [vr.Crude(), vr.Auto()].")
+    if options.get("checkpoint") is not None:
+        raise ModelError("A checkpoint holds one run. Use estimate, or a study, which resumes.")
+    listed = list(map(as_method, methods.values() if isinstance(methods, Mapping) else methods))
+    names = map(str, methods) if isinstance(methods, Mapping) else map(describe, listed)
+    return Comparison(
+        tuple(names), tuple(estimate(model, reward, method=m, **options) for m in listed)
+    )

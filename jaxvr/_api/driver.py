@@ -1,0 +1,173 @@
+"""The one driver: plan, sample until the stop is content, and report."""
+
+import contextlib
+import dataclasses
+import signal
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvr._analysis.base import Analysis
+from jaxvr._analysis.default import Automatic
+from jaxvr._analysis.stops import Readings, Stop
+from jaxvr._api.progress import showing
+from jaxvr._engine.job import Job
+from jaxvr._engine.plan import Doubt, Plan
+from jaxvr._errors import ModelError, one_of
+from jaxvr._methods.base import as_method, describe
+from jaxvr._models.base import Model, is_traced
+from jaxvr._questions.ratio import from_bounds
+from jaxvr._storage.checkpoint import Checkpoint
+from jaxvr._storage.result import Estimate, from_reading
+
+INTERRUPTED = "The run was interrupted: this is the estimate so far."
+
+
+@dataclasses.dataclass
+class Request:
+    """The options that `estimate` and `gradient` share, checked."""
+
+    method: Any
+    analysis: Any
+    stop: Stop
+    replications: int | None
+    seed: int
+    confidence: float
+    fit: str
+    progress: bool | None
+    devices: Any
+    checkpoint: Any
+
+    def __post_init__(self) -> None:
+        self.method = as_method(self.method)
+        one_of("fit", self.fit, ("pilot", "run"))
+        if not isinstance(self.stop, Stop):
+            raise ModelError(f"stop must be a stop such as vr.Steps(10_000), not {self.stop!r}.")
+        if self.analysis is None:
+            self.analysis = Automatic(self.stop.needs_cycles)
+        if not isinstance(self.analysis, Analysis):
+            raise ModelError(
+                f"analysis must be one such as vr.Replications(), not {self.analysis!r}."
+            )
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"The model must be one of jaxvr's, not a {type(model).__name__}. Wrap a matrix in "
+            "MarkovChain or ContinuousChain, and unpack a zoo entry: model, reward = vr.zoo.mm1()."
+        )
+    return model
+
+
+def drive(
+    model: Model,
+    rewards: dict[str, Any],
+    request: Request,
+    prepare: Callable[[Plan], Plan] | None = None,
+    identity: Any = None,
+) -> dict[str, Estimate]:
+    """Estimates of `rewards`. `prepare` stands in for the method's own, and `identity` names it."""
+    if is_traced((check_model(model), rewards)):
+        raise ModelError("estimate runs on the host. Under jit, vmap or grad use long_run_average.")
+    with jax.enable_x64():
+        job = Job(request.seed, request.confidence, request.replications, request.devices)
+        request.stop.announce(job)
+        with _catching_signals(job, request.checkpoint is not None), showing(job, request.progress):
+            plan = request.analysis.plan(job, model, rewards).but(fit=request.fit)
+            checkpoint = None
+            if request.checkpoint is not None:
+                analysis = None if isinstance(request.analysis, Automatic) else request.analysis
+                parts = {"model": (model, identity), "reward": rewards, "seed": job.seed}
+                parts |= {"method": (request.method, request.fit), "analysis": analysis}
+                checkpoint = Checkpoint(request.checkpoint, plan, parts)
+                job.watchers.append(checkpoint.watch)
+            return _carry_out((prepare or request.method.prepare)(plan), request, checkpoint)
+
+
+def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> dict[str, Estimate]:
+    job, history = plan.job, defaultdict(list)
+    readings = _settled_by_bounds(plan)
+    analysis, replications, steps = "", 0, job.steps
+    if readings is None:
+        chosen = request.analysis.chosen(plan)
+        sampler = plan.sampler(plan) if plan.sampler else chosen.sampler(plan)
+        analysis, replications = "" if plan.sampler else describe(chosen), sampler.replications
+        before = int(job.remember("steps before the run", lambda: job.steps))
+        if checkpoint:
+            checkpoint.follow(sampler)
+
+        def look() -> Readings:
+            found = sampler.read()
+            for name, reading in found.items():
+                history[name].append((before + sampler.steps(), reading.value, reading.half_width))
+            return found
+
+        readings = request.stop.drive(job, sampler, look)
+        steps, made = before + sampler.steps(), dict(job.choices)
+        if max(map(len, history.values())) < 3:
+            for count, found in sampler.earlier():
+                for name, reading in found.items():
+                    history[name].append((before + count, reading.value, reading.half_width))
+            job.choices = made
+        if checkpoint:
+            checkpoint.write()
+    job.poll()
+    caveats = [plan.steady and plan.model.check_steady_state(), job.interrupted and INTERRUPTED]
+    choices = dict(job.choices)
+    method = describe(request.method) + (f": {describe(job.method)}" if job.method else "")
+    return {
+        name: from_reading(
+            reading.doubting(*(Doubt(caveat) for caveat in caveats if isinstance(caveat, str))),
+            steps=steps,
+            seconds=job.seconds,
+            confidence=job.confidence,
+            method=method,
+            analysis=analysis,
+            stop=describe(request.stop),
+            replications=replications,
+            seed=job.seed,
+            run_seconds=job.choices.get("kept_steps", 0) * job.step_seconds,
+            device=job.team.describe(),
+            choices=choices,
+            history=np.array(sorted(history[name]), float).reshape(-1, 3),
+        )
+        for name, reading in readings.items()
+    }
+
+
+def _settled_by_bounds(plan: Plan) -> Readings | None:
+    """The readings, if every reward's bounds already meet the precision."""
+    tolerance, settled = plan.job.tolerance, {}
+    for channel in plan.channels:
+        reading = from_bounds(plan, channel) if tolerance and not plan.reader else None
+        if tolerance is None or reading is None or reading.half_width > tolerance(reading.value):
+            return None
+        settled[channel.name] = reading
+    return settled
+
+
+@contextlib.contextmanager
+def _catching_signals(job: Job, termination_too: bool) -> Iterator[None]:
+    """Ctrl-C ends the run after its present block. A second one ends it at once."""
+
+    def note(number: int, frame: Any) -> None:
+        if job.signalled == number == signal.SIGINT:
+            raise KeyboardInterrupt
+        job.signalled = number
+
+    numbers = (
+        [signal.SIGINT] if signal.getsignal(signal.SIGINT) is signal.default_int_handler else []
+    )
+    numbers += [signal.SIGTERM] if termination_too else []
+    on_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, note) for number in numbers if on_main}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

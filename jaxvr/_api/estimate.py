@@ -1,0 +1,64 @@
+"""`estimate`, the main entry point."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxvr._analysis.base import Analysis
+from jaxvr._analysis.stops import Precision, Stop
+from jaxvr._api.driver import Request, drive
+from jaxvr._errors import ModelError, suggestion
+from jaxvr._methods.auto import Auto
+from jaxvr._methods.base import Method
+from jaxvr._models.base import Model
+from jaxvr._storage.result import announce
+
+_USUAL_STOP = Precision(relative=0.01)
+_USUAL_METHOD = Auto()
+
+
+def estimate(
+    model: Model,
+    reward: Any,
+    *,
+    method: Method | Sequence[Method] = _USUAL_METHOD,
+    analysis: Analysis | None = None,
+    stop: Stop = _USUAL_STOP,
+    replications: int | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+    fit: str = "pilot",
+    progress: bool | None = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Any:
+    """The long-run average of `reward`, as an `Estimate` with a confidence interval.
+
+    `reward` is a vector or a `TransitionReward` on a finite chain, and a function `reward(x, args)`
+    on other models. A dict of rewards gives a dict of estimates from the same paths.
+
+    `fit` is "pilot" to fit controls beforehand, or "run" to fit them on the run itself.
+    `devices` is a count, a name such as "gpu", or a list of JAX devices. `checkpoint` is a file to
+    resume from and to keep up to date. Options left at None are chosen, and recorded in the result.
+    """
+    request = Request(
+        method, analysis, stop, replications, seed, confidence, fit, progress, devices, checkpoint
+    )
+    if not isinstance(reward, Mapping):
+        return announce(drive(model, {"reward": reward}, request)["reward"])
+    if not reward or len(set(map(str, reward))) < len(reward):
+        raise ModelError("A dict of rewards must hold at least one, each with its own name.")
+    found = drive(model, {str(name): each for name, each in reward.items()}, request)
+    results = {}
+    for name in reward:
+        results[name] = announce(found[str(name)], str(name))
+    return results
+
+
+def request_of(caller: str, options: dict[str, Any]) -> Request:
+    """The request of an entry point that takes `estimate`'s options."""
+    defaults = estimate.__kwdefaults__ or {}
+    if strays := set(options) - set(defaults):
+        stray = min(strays)
+        raise TypeError(f"{caller}() has no option {stray!r}.{suggestion(stray, defaults)}")
+    return Request(**defaults | options)

@@ -1,0 +1,223 @@
+"""`gradient`: the derivative of a long-run average, with an interval."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from jaxvr._analysis.default import FREQUENT
+from jaxvr._analysis.regenerative import Regenerative
+from jaxvr._analysis.stops import Steps
+from jaxvr._api.driver import Request, drive
+from jaxvr._api.estimate import request_of
+from jaxvr._engine.plan import Plan
+from jaxvr._errors import ModelError, one_of, whole
+from jaxvr._gradients import lifting
+from jaxvr._gradients.estimators import LIKELIHOOD, NO_ESTIMATOR, PATHWISE, causes_of_jumps
+from jaxvr._gradients.tangents import OFF_ZERO, Tangents, differentiated
+from jaxvr._methods.base import Crude
+from jaxvr._models.base import Model
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.step import StepModel
+from jaxvr._storage.result import Estimate, announce
+
+_MOST_PARAMETERS = 4096
+
+
+def gradient(
+    build: Callable[[PyTree], tuple[Model, Any]],
+    theta: PyTree,
+    *,
+    estimator: str = "auto",
+    trace: int | None = None,
+    baseline: bool = True,
+    **options: Any,
+) -> Estimate:
+    """The derivative of the average of `model, reward = build(theta)`, shaped like `theta`.
+
+    `build` must be JAX-traceable. `estimator` is "auto", "pathwise" or "likelihood-ratio".
+    `trace` is the number of steps over which scores are kept, in place of regenerative cycles.
+    The other options are those of `estimate`. The average itself is in `choices["value"]`, and
+    `variance_reduction` compares the summed variance with that of the crude likelihood ratio,
+    which takes a short run of its own unless `baseline` is false.
+    """
+    one_of("estimator", estimator, ("auto", PATHWISE, LIKELIHOOD))
+    request = request_of("gradient", options)
+    one_of("For a gradient, fit", request.fit, ("pilot",))
+    if not request.method.differentiable:
+        raise ModelError(
+            f"{request.method} has no gradient. Use Auto, Crude, PoissonControl or NoiseControl."
+        )
+    with jax.enable_x64():
+        problem = _Problem(build, lifting.as_parameters(theta), trace)
+        result = problem.solve(request, estimator)
+        return announce(_against_baseline(problem, request, result) if baseline else result)
+
+
+class _Problem:
+    """`build` near one `theta`."""
+
+    def __init__(self, build: Callable, theta: PyTree, trace: int | None) -> None:
+        self.build, self.trace = build, None if trace is None else whole("trace", trace, 2, 2**30)
+        theta = jax.tree.map(jnp.asarray, theta)
+        lifting.built(build, theta)
+        if error := lifting.tracing_error(build, theta):
+            raise ModelError(
+                "build must keep theta a JAX value, or its derivative is lost: use jax.numpy, not "
+                "NumPy, SciPy, float() or `if`. Sparse chains take from_edges. "
+                f"({str(error).splitlines()[0]})"
+            ) from error
+        self.flat, self.unravel = ravel_pytree(theta)
+        whole("The number of parameters", len(self.flat), 1, _MOST_PARAMETERS)
+        fixed, moving, slopes = self._linearised(lambda model, reward: (model, reward))
+        self.model, self.reward = eqx.combine(moving, fixed)
+        if isinstance(self.reward, dict):
+            raise ModelError("gradient takes one reward. Call it once for each.")
+        if isinstance(self.model, FiniteChain) and slopes[0].probability is not None:
+            reached = np.isin(self.model.graph.source, self.model.recurrent())
+            if slopes[0].probability[:, reached & (self.model.probability == 0)].any():
+                raise ModelError(OFF_ZERO)
+
+    def _linearised(self, make: Callable[[Model, Any], PyTree]) -> tuple[PyTree, PyTree, PyTree]:
+        """`make(model, reward)` split into fixed and moving leaves, and the latter's slopes."""
+        others = []
+
+        def floats(flat: Any) -> PyTree:
+            made = make(*lifting.lifted(self.build, self.unravel(flat)))
+            traced, rest = eqx.partition(made, lambda leaf: isinstance(leaf, jax.core.Tracer))
+            others.append(rest)
+            return traced
+
+        def along(direction: Any) -> tuple[PyTree, PyTree]:
+            return jax.jvp(floats, (self.flat,), (direction,))
+
+        found = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(self.flat)))
+        values, slopes = jax.tree.map(np.asarray, found)
+        moves = jax.tree.map(lambda slope: slope.dtype.kind == "f" and bool(slope.any()), slopes)
+        moving, still = eqx.partition(values, moves)
+        rest = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, others[0])
+        return eqx.combine(still, rest), moving, eqx.filter(slopes, moves)
+
+    def solve(self, request: Request, estimator: str) -> Estimate:
+        def prepare(plan: Plan) -> Plan:
+            return self._prepare(plan, request, estimator)
+
+        identity = ("gradient", estimator, self.trace, np.asarray(self.flat))
+        parts = list(
+            drive(self.model, {"reward": self.reward}, request, prepare, identity).values()
+        )
+
+        def shaped(numbers: list[float]) -> PyTree:
+            tree = self.unravel(jnp.array(numbers))
+            return jax.tree.map(lambda leaf: np.asarray(leaf) if leaf.ndim else float(leaf), tree)
+
+        messages = tuple(dict.fromkeys(message for part in parts for message in part.warnings))
+        return dataclasses.replace(
+            parts[0],
+            value=shaped([part.value for part in parts]),
+            stderr=shaped([part.stderr for part in parts]),
+            interval=(
+                shaped([p.interval[0] for p in parts]),
+                shaped([p.interval[1] for p in parts]),
+            ),
+            ok=not messages,
+            warnings=messages,
+        )
+
+    def _prepare(self, plan: Plan, request: Request, estimator: str) -> Plan:
+        if not plan.steady:
+            raise ModelError(
+                "gradient is for long-run averages. For a FiniteHorizon take differences with "
+                "sweep."
+            )
+        job, budget = plan.job, (plan.job.tolerance, plan.job.length)
+        # A gradient is far noisier than the value, so choose the control as for a long run.
+        job.tolerance, job.length = None, 2**16
+        plan = request.method.prepare(plan)
+        job.tolerance, job.length = budget
+        control = plan.channels[0].control
+        job.choices["estimator"] = estimator = self._choose(estimator)
+
+        def parts(model: Model, reward: Any) -> tuple:
+            dynamics, raw = model.dynamics_near(self.model), model.meter(reward)[0]
+            dynamics = dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics
+            if control is None:
+                return dynamics, raw, raw
+            base = model.expected(raw) if isinstance(model, FiniteChain) else raw
+            return dynamics, raw, base.plus(control.following(model))
+
+        share = plan.known_return_share() if plan.home is not None else plan.frequent_state()[1]
+        insisted = isinstance(request.analysis, Regenerative) or request.stop.needs_cycles
+        if insisted and self.trace is not None:
+            raise ModelError(
+                "trace stands in for regenerative cycles. Leave it out, or use Replications."
+            )
+        if insisted or (self.trace is None and share >= FREQUENT):
+            plan, window = plan.returning_to(None), None
+            least_warmup, job.choices["trace"] = int(16 / max(share, FREQUENT)), "cycles"
+        else:
+            window = math.ceil(self.trace / 2) if self.trace else max(plan.pilot.warmup // 2, 16)
+            least_warmup, job.choices["trace"] = 3 * window, 2 * window
+        size = None if window is None else np.array(window, np.uint32)
+        tangents = Tangents(
+            plan.dynamics, *self._linearised(parts), plan.home, size, len(self.flat)
+        )
+        cycles = window is None and (
+            self.model.is_discrete() or self.model.known_return() is not None
+        )
+        plan = plan.but(least_warmup=least_warmup, regenerates=cycles)
+        return differentiated(plan, tangents, np.asarray(self.flat))
+
+    def _choose(self, wanted: str) -> str:
+        if not isinstance(self.model, StepModel):
+            if wanted == PATHWISE:
+                raise ModelError(
+                    f'A {type(self.model).__name__} moves by jumps. Use estimator="{LIKELIHOOD}".'
+                )
+            return LIKELIHOOD
+        for estimator in (PATHWISE, LIKELIHOOD) if wanted == "auto" else (wanted,):
+            if self._is_smooth(estimator):
+                return estimator
+        hint = f' Try estimator="{LIKELIHOOD}".' if wanted == PATHWISE else ""
+        raise ModelError(NO_ESTIMATOR + hint)
+
+    def _is_smooth(self, estimator: str) -> bool:
+        def parts(model: Model, reward: Any) -> tuple:
+            dynamics, raw = model.dynamics(), model.meter(reward)[0]
+            return dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics, raw
+
+        fixed, moving, _ = self._linearised(parts)
+        return not causes_of_jumps(
+            lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial()
+        )
+
+
+def _against_baseline(problem: _Problem, request: Request, result: Estimate) -> Estimate:
+    """`result` with its variance reduction, from a short run of the crude likelihood ratio."""
+    if result.choices["estimator"] == LIKELIHOOD and isinstance(request.method, Crude):
+        return dataclasses.replace(result, variance_reduction=1.0)
+    if not result.ok:
+        return result
+    short = Steps(min(result.choices["kept_steps"] // result.replications + 1, 4096))
+    plain = dataclasses.replace(
+        request, method=Crude(), stop=short, replications=1024, checkpoint=None
+    )
+    crude = problem.solve(plain, LIKELIHOOD)
+
+    def variance(estimate: Estimate) -> float:
+        squares = sum(np.sum(np.square(leaf)) for leaf in jax.tree.leaves(estimate.stderr))
+        return float(squares * estimate.choices["kept_steps"])
+
+    return dataclasses.replace(
+        result,
+        variance_reduction=variance(crude) / variance(result) if variance(result) else None,
+        steps=result.steps + crude.steps,
+        seconds=result.seconds + crude.seconds,
+    )

@@ -1,0 +1,1 @@
+"""Checks: functions from evidence to doubts, behind one gate."""

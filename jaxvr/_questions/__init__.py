@@ -1,0 +1,1 @@
+"""Questions: from sums over the paths to a value and its error."""

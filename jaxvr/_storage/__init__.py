@@ -1,0 +1,1 @@
+"""What users keep: results, checkpoints, and tables of them."""

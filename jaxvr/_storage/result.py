@@ -1,0 +1,207 @@
+"""The result of an estimate: how it prints, and how it is stored."""
+
+import dataclasses
+import datetime
+import html
+import json
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvr._engine.plan import Reading
+from jaxvr._errors import EstimateWarning, ModelError
+from jaxvr._storage import tables
+from jaxvr._storage.atomic import write_text
+
+FORMAT = 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A value with its error, and how it was made. Do not trust one whose `ok` is false.
+
+    `variance_reduction` is the crude variance over this method's, per step. `steps` includes
+    pilots and warm-up. `run_seconds` is the part of `seconds` that grows with the run.
+    `totals` has each replication's summed reward and duration as its two
+    columns. `choices` holds what was chosen automatically, and `history` has the steps, value and
+    half-width at each look. For a gradient, `value`, `stderr` and both ends of `interval` are
+    shaped like the parameters.
+    """
+
+    value: Any
+    stderr: Any
+    interval: tuple[Any, Any]
+    variance_reduction: float | None
+    steps: int
+    seconds: float
+    totals: np.ndarray
+    ok: bool
+    warnings: tuple[str, ...]
+    confidence: float
+    method: str
+    analysis: str
+    stop: str = ""
+    replications: int = 0
+    seed: int | None = None
+    run_seconds: float = 0.0
+    device: str = ""
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    history: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 3)))
+
+    @property
+    def half_width(self) -> Any:
+        return jax.tree.map(lambda low, high: (high - low) / 2, *self.interval)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def _lines(self) -> list[str]:
+        values, widths = named_numbers(self.value), named_numbers(self.half_width).values()
+        lines = [
+            f"{name}{': ' * bool(name)}{tables.with_error(value, width)}"
+            for (name, value), width in zip(values.items(), widths, strict=True)
+        ]
+        if self.choices.get("settled_by") == "bounds":
+            made = ["Certain bounds settle this", self.method]
+        else:
+            made = [f"{100 * self.confidence:g}% confidence", self.method, self.analysis]
+        if self.variance_reduction not in (None, 1):
+            made.append(f"variance / {tables.cell(self.variance_reduction)}")
+        lines.append(
+            "; ".join([*filter(None, made), f"{self.steps:.3g} steps in {self.seconds:.2f} s"])
+        )
+        return lines + [f"NOT OK: {warning}" for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        first, *rest = map(html.escape, self._lines())
+        return f"<div><strong>{first}</strong><br>{'<br>'.join(rest)}</div>"
+
+    def record(self) -> dict[str, Any]:
+        """The main numbers of a scalar estimate, as one row of a table."""
+        row = {
+            "value": self.value,
+            "stderr": self.stderr,
+            "low": self.interval[0],
+            "high": self.interval[1],
+        }
+        return row | {
+            name: getattr(self, name) for name in ("variance_reduction", "steps", "seconds", "ok")
+        }
+
+    def to_dict(self, full: bool = False) -> dict[str, Any]:
+        """Plain values for JSON, in which a number that is not finite becomes None.
+
+        `full` adds `totals` and `history`.
+        """
+        names = [field.name for field in dataclasses.fields(Estimate)]
+        return {n: plain(getattr(self, n)) for n in names if full or n not in ("totals", "history")}
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write everything as versioned JSON."""
+        stored = {
+            field.name: _tagged(getattr(self, field.name)) for field in dataclasses.fields(self)
+        }
+        write_text(path, json.dumps({"format": FORMAT, "estimate": stored}, allow_nan=False))
+
+    @staticmethod
+    def load(path: str | os.PathLike) -> "Estimate":
+        """Read what `save` wrote."""
+        try:
+            stored = json.loads(Path(path).read_bytes())
+            if stored["format"] > FORMAT:
+                raise ValueError(f"it has format {stored['format']}; upgrade jaxvr")
+            return Estimate(
+                **{name: _untagged(value) for name, value in stored["estimate"].items()}
+            )
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            raise ModelError(f"{path} cannot be read as a saved estimate: {error}") from None
+
+
+def from_reading(reading: Reading, **made: Any) -> Estimate:
+    """The public form of a reading."""
+    messages = tuple(dict.fromkeys(doubt.message for doubt in reading.doubts))
+    return Estimate(
+        value=float(reading.value),
+        stderr=float(reading.stderr),
+        interval=(
+            float(reading.value - reading.half_width),
+            float(reading.value + reading.half_width),
+        ),
+        variance_reduction=reading.variance_reduction,
+        totals=np.zeros((0, 2)) if reading.totals is None else reading.totals,
+        ok=not messages,
+        warnings=messages,
+        choices=made.pop("choices", {}) | reading.choices,
+        **made,
+    )
+
+
+def announce(estimate: Estimate, name: str = "") -> Estimate:
+    """Emit the estimate's warnings at the line that called the entry point."""
+    for message in estimate.warnings:
+        warnings.warn(f"{name}: {message}" if name else message, EstimateWarning, stacklevel=3)
+    return estimate
+
+
+def named_numbers(tree: Any) -> dict[str, float]:
+    """Every number in a pytree under a name such as `mu[1]`. A lone number's name is empty."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        + (str(list(at)) if at else ""): float(x)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for at, x in np.ndenumerate(np.asarray(leaf))
+    }
+
+
+def plain(value: Any) -> Any:
+    """`value` in types that JSON has."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, dict):
+        return {str(name): plain(each) for name, each in value.items()}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, datetime.date | datetime.time):
+        return str(value)
+    return value if isinstance(value, str | int | None) else named_numbers(value)
+
+
+def _tagged(value: Any) -> Any:
+    """JSON that keeps arrays, tuples and non-finite numbers apart from lists and null."""
+    if isinstance(value, np.ndarray):
+        return {"array": _tagged(value.ravel().tolist()), "shape": value.shape}
+    if isinstance(value, tuple):
+        return {"tuple": _tagged(list(value))}
+    if isinstance(value, list):
+        return [_tagged(each) for each in value]
+    if isinstance(value, dict):
+        return {"dict": [[key, _tagged(each)] for key, each in value.items()]}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"float": str(value)}
+    simple = plain(value)
+    return _tagged(simple) if isinstance(simple, dict) else simple
+
+
+def _untagged(value: Any) -> Any:
+    match value:
+        case {"array": items, "shape": shape}:
+            return np.array(_untagged(items), float).reshape(shape)
+        case {"tuple": items}:
+            return tuple(_untagged(items))
+        case {"dict": items}:
+            return {key: _untagged(each) for key, each in items}
+        case {"float": text}:
+            return float(text)
+        case list():
+            return [_untagged(each) for each in value]
+    return value
