@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 else:
     # Names load on first use, so that the command line can answer `--help` without importing JAX.
     def __getattr__(name: str) -> Any:
-        if name in ("distributions", "plot", "stats", "zoo"):
+        if name in ("distributions", "extend", "plot", "stats", "zoo"):
             return importlib.import_module(f"jaxvr.{name}")
         if name == "__all__" or not name.startswith("_"):
             public = importlib.import_module("jaxvr._public")

@@ -1,6 +1,6 @@
 """The public names. Adding one here is all that exporting takes."""
 
-from jaxvr import distributions, plot, stats, zoo
+from jaxvr import distributions, extend, plot, stats, zoo
 from jaxvr._analysis.batch_means import BatchMeans
 from jaxvr._analysis.horizon import FiniteHorizon
 from jaxvr._analysis.regenerative import Regenerative
@@ -16,6 +16,7 @@ from jaxvr._api.perfect import perfect_sample
 from jaxvr._api.simulate import simulate
 from jaxvr._api.sweep import Sweep, sweep
 from jaxvr._errors import EstimateWarning, ModelError
+from jaxvr._extensions.stein import SteinControl
 from jaxvr._methods.auto import Auto
 from jaxvr._methods.base import Crude, Exact
 from jaxvr._methods.features import Basis, Polynomial
@@ -24,14 +25,17 @@ from jaxvr._methods.lookahead import MultipleEstimates, Smoothing
 from jaxvr._methods.matrix_iteration import MatrixIteration
 from jaxvr._methods.neural import Neural
 from jaxvr._methods.noise_control import NoiseControl
+from jaxvr._methods.pairs import Pairs
 from jaxvr._methods.poisson import PoissonControl
 from jaxvr._methods.queue_control import QueueControl
+from jaxvr._methods.root_polynomial import RootPolynomial
 from jaxvr._methods.splitting import Splitting
 from jaxvr._methods.state_sampling import StateSampling
 from jaxvr._models.event import EventModel
 from jaxvr._models.finite import ContinuousChain, MarkovChain, SemiMarkovChain
 from jaxvr._models.queue import SingleServerQueue
 from jaxvr._models.rewards import TransitionReward
+from jaxvr._models.starts import Starts
 from jaxvr._models.step import StepModel
 from jaxvr._readers.load import load, load_reward
 from jaxvr._storage.result import Estimate
@@ -57,18 +61,22 @@ __all__ = [
     "MultipleEstimates",
     "Neural",
     "NoiseControl",
+    "Pairs",
     "PoissonControl",
     "Polynomial",
     "Precision",
     "QueueControl",
     "Regenerative",
     "Replications",
+    "RootPolynomial",
     "Seconds",
     "SemiMarkovChain",
     "SingleServerQueue",
     "Smoothing",
     "Splitting",
+    "Starts",
     "StateSampling",
+    "SteinControl",
     "StepModel",
     "Steps",
     "Sweep",
@@ -79,6 +87,7 @@ __all__ = [
     "distributions",
     "estimate",
     "exact",
+    "extend",
     "gradient",
     "load",
     "load_reward",

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 
 class Phase(enum.IntEnum):
@@ -38,6 +39,11 @@ def fine_uniform(a: Array, b: Array) -> Array:
     """A positive float32 uniform that resolves 2^-54 near zero. It skips `a`'s low 8 bits."""
     coarse, fine = (b >> 1).astype(jnp.int32), (a >> 8 | 1).astype(jnp.int32)
     return coarse.astype(jnp.float32) * 2.0**-31 + fine.astype(jnp.float32) * 2.0**-55
+
+
+def _below_one(a: Array, b: Array) -> Array:
+    """One `fine_uniform` in 2^25 rounds up to 1, which would make a draw of exactly zero."""
+    return jnp.minimum(fine_uniform(a, b), np.float32(1 - 2.0**-24))
 
 
 def phase_key(seed: int, phase: int) -> np.ndarray:
@@ -96,6 +102,18 @@ class Stream(NamedTuple):
         fine = ((b >> 10) | 1).astype(jnp.int32)
         return (a >> 1).astype(jnp.int32).astype(float) * 2.0**-31 + fine.astype(float) * 2.0**-53
 
+    # These two are drawn in float32, which is several times faster on a CPU. A draw's error is
+    # about 1e-7 of its size, and the tails come from small uniforms, which keep their precision.
+    def normal(self, draw: Any = 0) -> Array:
+        def by_symmetry(a: Array, b: Array) -> Array:
+            size = ndtri(_below_one(a, b) / 2)
+            return jnp.where(a & 1, size, -size)
+
+        return self.narrowed(by_symmetry, draw).astype(float)
+
+    def exponential(self, draw: Any = 0) -> Array:
+        return self.narrowed(lambda a, b: -jnp.log(_below_one(a, b)), draw).astype(float)
+
     def keys(self, draw: int = 0) -> Array:
         """One JAX key for each replication."""
         return jax.random.wrap_key_data(jnp.stack(self.words(draw), -1), impl="threefry2x32")
@@ -103,3 +121,23 @@ class Stream(NamedTuple):
     def branch(self, number: int) -> "Stream":
         """A stream that shares no draw with this one or its other branches (`number` >= 1)."""
         return self._replace(first_draw=(self.first_draw + (number << 24)) % 2**32)
+
+
+class Levels(NamedTuple):
+    """Stands in for a `Stream`, with uniforms that the caller has chosen: (count, lanes)."""
+
+    levels: Array
+
+    @property
+    def replication(self) -> Array:
+        return jnp.arange(self.levels.shape[-1])
+
+    def uniform(self, draw: Any = 0) -> Array:
+        inside = jnp.clip(self.levels, 2.0**-60, 1 - jnp.finfo(self.levels.dtype).epsneg)
+        return inside[np.asarray(draw)[..., 0]] if np.ndim(draw) else inside[draw]
+
+    def normal(self, draw: Any = 0) -> Array:
+        return ndtri(self.uniform(draw).astype(float))
+
+    def exponential(self, draw: Any = 0) -> Array:
+        return -jnp.log(self.uniform(draw))

@@ -60,6 +60,10 @@ class Erlang(Distribution):
     def __init__(self, k: int, rate: Any = 1.0) -> None:
         self.k, self.rate = whole("k", k, 1, 1000), parameter("rate", rate, 0)
 
+    @property
+    def _uniforms(self) -> int:
+        return self.k * super()._uniforms
+
     def draw(self, stream: Stream) -> Array:
         phases = np.arange(self.k, dtype=np.uint32).reshape(-1, *[1] * len(self.shape), 1)
         return self._exponential(stream, phases).sum(axis=0) * column(1 / self.rate)
@@ -85,6 +89,10 @@ class Deterministic(Distribution):
 
     def __init__(self, value: Any) -> None:
         self.value = parameter("value", value)
+
+    @property
+    def _uniforms(self) -> int:
+        return 0
 
     def draw(self, stream: Stream) -> Array:
         return column(self.value) + jnp.zeros(stream.replication.shape)
@@ -230,6 +238,10 @@ class Hyperexponential(Distribution):
     def shape(self) -> tuple[int, ...]:
         return ()
 
+    @property
+    def _uniforms(self) -> int:
+        return 2
+
     def _chosen(self, stream: Stream, values: Any) -> Array:
         edges = lax.stop_gradient(jnp.cumsum(self.probabilities))
         level, picked = self._uniform(stream, 1) * edges[-1], values[0]
@@ -263,8 +275,9 @@ class Bernoulli(Distribution):
     has_density: ClassVar[bool] = False
 
     def __init__(self, p: Any) -> None:
-        self.p = parameter("p", p, 0, strict=False)
-        parameter("1 - p", 1 - self.p, 0, strict=False)
+        p = parameter("p", p, 0, strict=False)
+        parameter("1 - p", 1 - p, 0, strict=False)
+        self.p = p if is_traced(p) else np.asarray(np.minimum(p, 1))
 
     def draw(self, stream: Stream) -> Array:
         return (self._uniform(stream) < lax.stop_gradient(column(self.p))).astype(float)

@@ -15,6 +15,11 @@ from jaxvr._models.base import Model
 class Analysis(eqx.Module):
     """How paths become an estimate with an error bar."""
 
+    @property
+    def uses_cycles(self) -> bool:
+        """Whether it is sure to cut the paths into cycles."""
+        return False
+
     def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
         """The crude plan, before a method improves it."""
         model.check_steady_state()
@@ -28,8 +33,8 @@ class Analysis(eqx.Module):
     def sampler(self, plan: Plan) -> Sampler:
         """Start the main run."""
 
-    def of_series(self, series: np.ndarray, confidence: float) -> Reading:
-        """The same analysis of recorded output: (series, observations)."""
+    def of_series(self, series: list[np.ndarray], confidence: float) -> Reading:
+        """The same analysis of recorded output, which has one array for each run."""
         raise ModelError(
             f"{type(self).__name__} needs a model. For recorded output use BatchMeans, "
             "Replications or Regenerative."

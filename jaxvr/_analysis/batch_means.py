@@ -1,11 +1,13 @@
 """Batch means: a few long runs, each cut into nearly independent pieces."""
 
+import math
+
 import numpy as np
 
 from jaxvr._analysis import series as recorded
 from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.replications import WindowSampler
-from jaxvr._checks.correlation import Batching
+from jaxvr._checks.correlation import SHORT_BATCHES, Batching
 from jaxvr._engine.plan import Doubt, Plan, Reading, Sample, Sampler
 from jaxvr._errors import ModelError, whole
 
@@ -20,6 +22,15 @@ class BatchMeans(Analysis):
     `batches` fixes their number in each run. With `None` both their number and their length
     grow with the run. `overlap` uses every window of a batch's length. `lugsail` offsets the
     downward bias of short batches; `None` uses it when batches are still correlated.
+
+    Args:
+        batches: the number in each run, or None to choose it.
+        overlap: whether batches overlap.
+        warmup: the steps or observations to delete, or None to find them.
+        lugsail: whether to use the lugsail correction, or None to choose.
+
+    Example:
+        `vr.estimate(model, reward, replications=1, analysis=vr.BatchMeans(20))`
     """
 
     batches: int | None
@@ -46,7 +57,7 @@ class BatchMeans(Analysis):
     def sampler(self, plan: Plan) -> Sampler:
         return _BatchSampler(plan, self.warmup, self._batching)
 
-    def of_series(self, series: np.ndarray, confidence: float) -> Reading:
+    def of_series(self, series: list[np.ndarray], confidence: float) -> Reading:
         return recorded.batch_means(series, self._batching, self.warmup, confidence)
 
 
@@ -57,33 +68,35 @@ class _BatchSampler(WindowSampler):
             raise ModelError(f"Replications times batches must be at most {_MOST_MARKS:,}.")
         super().__init__(plan, warmup, runs)
         self.batching = batching
-        self.cells = batches * max(min(_CELLS, 2**11 // runs) // batches, 3 if runs < 2**16 else 1)
+        self.count = batches * max(min(_CELLS, 2**11 // runs) // batches, 3 if runs < 2**16 else 1)
 
     def shortest(self) -> int:
-        return 16 * super().shortest()
+        return 16 * max(super().shortest(), self.head_start)
 
     def stops(self, steps: int) -> list[int]:
-        return (self.warmup + np.arange(self.cells + 1) * steps // self.cells).tolist()
+        return self._cuts(self.warmup, steps, self.count)
 
     def sample(self, first: int, totals: np.ndarray) -> Sample:
-        marks = np.array(sorted(step for step in self.trail if step >= first))
-        ideal = first + np.arange(self.cells + 1) * (marks[-1] - first) // self.cells
-        ends = np.unique(marks[np.rint(np.interp(ideal, marks, np.arange(len(marks)))).astype(int)])
-        for step in set(marks.tolist()) - set(ends.tolist()):
-            if step.bit_count() > 1:
-                del self.trail[step]
-        marked = self.run.gathered(np.stack([self.trail[step].sums for step in ends], axis=1))
-        cells = np.diff(marked.swapaxes(1, 2))
-        steps = int(marks[-1] - first)
+        cells, steps = self.cells(first, self.count), self.run.clock - first
 
         def spread(residual: np.ndarray) -> tuple[float, float]:
             return self.batching.spread(residual.reshape(self.replications, -1), steps)[:2]
 
-        doubts = self.doubts()
-        for row in self.trail.watched:
-            residual = cells[row] - cells[row].sum() / cells[0].sum() * cells[0]
-            if np.abs(residual).max() > 1e-9 * np.abs(cells[row]).max():
-                warning = self.batching.spread(residual, steps).warning
-                doubts += (Doubt(warning),) if warning else ()
+        doubts = self.doubts() + self._too_short(cells, steps)
         units = cells.reshape(len(cells), -1)
         return Sample(units, totals, steps * self.replications, doubts, spread=spread)
+
+    def _too_short(self, cells: np.ndarray, steps: int) -> tuple[Doubt, ...]:
+        """Whether the batches outlast the memory, which the pilot knows better than few cells do."""
+        memory = self.head_start / 8
+        batch = steps / (self.batching.batches or math.ceil(8 / self.replications))
+        if batch > 20 * memory > 0:
+            return ()
+        if batch < 2 * memory and self.head_start > self.trail.shortest:
+            return (Doubt(SHORT_BATCHES),)
+        for row in self.trail.watched:
+            residual = cells[row] - cells[row].sum() / cells[0].sum() * cells[0]
+            varies = np.abs(residual).max() > 1e-9 * np.abs(cells[row]).max()
+            if varies and self.batching.spread(residual, steps).warning:
+                return (Doubt(SHORT_BATCHES),)
+        return ()

@@ -17,6 +17,10 @@ class Automatic(Analysis):
 
     needs_cycles: bool = eqx.field(static=True, default=False)
 
+    @property
+    def uses_cycles(self) -> bool:
+        return self.needs_cycles
+
     def chosen(self, plan: Plan) -> Analysis:
         frequent = (
             plan.known_return_share() >= FREQUENT if plan.regenerates is None else plan.regenerates

@@ -17,7 +17,8 @@ from jaxvr._engine.pilot import Pilot
 from jaxvr._engine.plan import Channel, Plan, Sampler
 from jaxvr._engine.process import Process
 from jaxvr._errors import ModelError, one_of, positive, whole
-from jaxvr._models.base import Meter, Model, Move, Wrapper
+from jaxvr._models.base import Meter, Model, Move, Tilt, Wrapper
+from jaxvr._models.starts import StartTable
 from jaxvr._random import Stream
 
 
@@ -27,7 +28,17 @@ class FiniteHorizon(Analysis):
     An episode ends after `steps` steps, at `time`, or on reaching `until`, whichever is first.
     `until` is a function `until(x, args)`; on a finite chain it may also be a state, a list of
     states or a Boolean vector. `statistic` is the reward's "sum" over the episode, its "average"
-    over the episode's time, or its value in the "final" state.
+    over the episode's time, or its value in the "final" state. On a `SingleServerQueue`, `time`
+    is on the clock, and the statistic is over the customers who arrive before it.
+
+    Args:
+        steps: the most steps in an episode.
+        time: the longest that it lasts.
+        until: the states that end it.
+        statistic: "sum", "average" or "final".
+
+    Example:
+        `vr.estimate(model, lambda x, args: 1.0, analysis=vr.FiniteHorizon(until=is_down))`
     """
 
     steps: int | None
@@ -61,6 +72,8 @@ class FiniteHorizon(Analysis):
             accruals=accruals,
             until=None if self.until is None else model.indicator(self.until),
             holding=model.holding_times() if sampled else None,
+            elapsed=model.elapsed(),
+            starts=model.start_table(),
             steps=np.array(self.steps or 2**62),
             time=np.array(self.time or np.inf),
             statistic=self.statistic,
@@ -70,7 +83,7 @@ class FiniteHorizon(Analysis):
             Channel(name, reward, meter, 0.0, meter)
             for (name, reward), meter in zip(rewards.items(), meters, strict=True)
         )
-        pilot = Pilot(job, Process(episodes, meters), steady=False)
+        pilot = Pilot(job, model, Process(episodes, meters), steady=False)
         return Plan(job, model, episodes, channels, pilot, steady=False, home=np.array(0))
 
     def sampler(self, plan: Plan) -> Sampler:
@@ -80,7 +93,7 @@ class FiniteHorizon(Analysis):
 class _Episode(NamedTuple):
     inner: PyTree
     steps: Any
-    time: Any
+    time: Any  # on the clock
     sums: tuple
 
 
@@ -95,6 +108,8 @@ class _Episodes(Wrapper):
     accruals: tuple[tuple[Any, Meter | None], ...]
     until: Any
     holding: Callable[[Move], Array] | None
+    elapsed: Callable[[Move], Array] | None
+    starts: StartTable | None
     steps: np.ndarray
     time: np.ndarray
     statistic: str = eqx.field(static=True)
@@ -116,16 +131,38 @@ class _Episodes(Wrapper):
         return jnp.asarray(False) if self.until is None else self.until.rate(state) != 0
 
     def step(self, state: _Episode, stream: Stream) -> Move:
-        move = self.inner.step(state.inner, stream)
-        stay = (
-            move.over_time(jnp.ones(state.time.shape))
-            if self.holding is None
-            else self.holding(move)
+        return self._after(state, self.inner.step(self._present(state, stream), stream))
+
+    @property
+    def pushes(self) -> int:
+        return self.inner.pushes
+
+    def tilted_step(self, state: _Episode, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
+        move, log_ratio = self.inner.tilted_step(self._present(state, stream), stream, tilt)
+        return self._after(state, move), log_ratio
+
+    def _present(self, state: _Episode, stream: Stream) -> PyTree:
+        """The model's state. An episode that is about to begin draws its own."""
+        if self.starts is None:
+            return state.inner
+        drawn = self.starts.draw(stream.branch(91))
+        return jax.tree.map(
+            lambda new, old: jnp.where(state.steps == 0, new, old), drawn, state.inner
         )
-        over_at_once = self._stops_in(move.before)
-        jumps = ~over_at_once & (stay <= self.time - state.time)
-        stay = jnp.where(over_at_once, 0, jnp.minimum(stay, self.time - state.time))
-        time, steps = state.time + stay, state.steps + 1
+
+    def _after(self, state: _Episode, move: Move) -> Move:
+        stream, left = move.stream, self.time - state.time
+        stay = move.over_time(jnp.ones(left.shape)) if self.holding is None else self.holding(move)
+        over_at_once, steps = self._stops_in(move.before), state.steps + 1
+        if self.elapsed is None:
+            jumps = ~over_at_once & (stay <= left)
+            stay = jnp.where(over_at_once, 0, jnp.minimum(stay, left))
+            time = length = state.time + stay
+        else:
+            # The step counts whole, and the next one happens only if it comes before the end.
+            jumps = ~over_at_once & (self.elapsed(move) < left)
+            stay = jnp.where(over_at_once, 0, stay)
+            time, length = state.time + self.elapsed(move), state.steps + stay
         ends = ~jumps | (steps >= self.steps) | (time >= self.time) | self._stops_in(move.after)
 
         sums, outcomes = [], []
@@ -138,7 +175,7 @@ class _Episodes(Wrapper):
             if self.statistic == "final":
                 outcome = jnp.where(jumps, accrual.rate(move.after), rate)
             elif self.statistic == "average":
-                outcome = jnp.where(time > 0, total / time, rate)
+                outcome = jnp.where(length > 0, total / length, rate)
             sums.append(total)
             outcomes.append(jnp.where(ends | ~jnp.isfinite(total), outcome, 0))
 

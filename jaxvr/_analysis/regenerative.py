@@ -8,16 +8,17 @@ import numpy as np
 
 from jaxvr._analysis import series as recorded
 from jaxvr._analysis.base import Analysis
+from jaxvr._checks.scouts import Report, send_scouts
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Plan, Reading, Sample, Sampler
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError
-from jaxvr._models.base import Model
+from jaxvr._models.base import Model, spread
 from jaxvr._questions.ratio import read_plan
 from jaxvr._random import Phase
 
-_FEW_REPLICATIONS, _PIECES = 8, 64
+_ENOUGH_LANES = 256  # for the checks; fewer replications are cut into pieces
 _PATIENCE = 2**27  # steps of all waiting lanes, before a lack of returns ends the wait
 _LONGEST_CYCLE = 2**26
 _GRACE_SECONDS = 2.0
@@ -28,9 +29,19 @@ class Regenerative(Analysis):
 
     Every replication starts in `state`, and finishes the cycle in progress at each look.
     With `state=None` a frequent state is found.
+
+    Args:
+        state: the return state; for recorded output, the value at which a cycle begins.
+
+    Example:
+        `vr.estimate(model, reward, analysis=vr.Regenerative([0, 0]), stop=vr.Cycles(1000))`
     """
 
     state: Any = None
+
+    @property
+    def uses_cycles(self) -> bool:
+        return True
 
     def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
         plan = super().plan(job, model, rewards)
@@ -46,7 +57,7 @@ class Regenerative(Analysis):
         plan.job.choices["return_state"] = jax.tree.map(lambda a: np.asarray(a).tolist(), plan.home)
         return CycleSampler(plan)
 
-    def of_series(self, series: np.ndarray, confidence: float) -> Reading:
+    def of_series(self, series: list[np.ndarray], confidence: float) -> Reading:
         return recorded.regenerative(series, self.state, confidence)
 
 
@@ -58,10 +69,14 @@ class CycleSampler(Sampler):
     def __init__(self, plan: Plan, sure_to_end: bool = False) -> None:
         self.plan, self.job, self.sure_to_end = plan, plan.job, sure_to_end
         self.replications = self.job.lanes()
-        self.pieces = _PIECES if self.replications < _FEW_REPLICATIONS else 1
+        self.pieces = int(
+            self.job.remember("pieces", lambda: -(-_ENOUGH_LANES // self.replications))
+        )
         process = Process(plan.dynamics, plan.process.meters, plan.home)
-        self.run = Run(self.job, process, self.replications * self.pieces, Phase.MAIN, plan.home)
+        start = spread(plan.dynamics.starting_at(plan.home), 1)
+        self.run = Run(self.job, process, self.replications * self.pieces, Phase.MAIN, start)
         self._fresh = self.run.lanes
+        self._scouts: Report | None = None
         self._in_cycles, self._since, self._finishing_steps = False, 0, 0
         self._last = Sample(np.zeros((0, 0)), np.zeros((0, 0)), 0)
 
@@ -123,7 +138,9 @@ class CycleSampler(Sampler):
         doubts = (Doubt(self._cut_short(cut, run.count), curable=False),) if cut else ()
         totals = sums.reshape(len(sums), -1, self.pieces).sum(axis=2)
         used = sums[:, sums.any(axis=0)] if self.pieces > 1 else sums
-        self._last = Sample(used, totals, steps, doubts)
+        if self._scouts is None and not (cut or self.job.interrupted):
+            self._scouts = send_scouts(self.plan, self.run, 0)
+        self._last = Sample(used, totals, steps, doubts, run=self.run, scouts=self._scouts)
         return read_plan(self.plan, self._last)
 
     def earlier(self) -> list[tuple[int, dict[str, Reading]]]:

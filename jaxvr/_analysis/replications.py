@@ -1,41 +1,38 @@
 """Independent replications, each with its start deleted."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from jaxvr._analysis import series as recorded
 from jaxvr._analysis.base import Analysis
+from jaxvr._checks.mixing import SHORT_WARMUP, doubts_of
+from jaxvr._checks.scouts import Report, send_scouts
+from jaxvr._engine.job import USUAL_REPLICATIONS
 from jaxvr._engine.plan import Doubt, Plan, Reading, Sample, Sampler
 from jaxvr._engine.run import Run
-from jaxvr._engine.trail import SHORTEST, Mark, Trail
+from jaxvr._engine.trail import Mark, Mixing
 from jaxvr._errors import ModelError, whole
 from jaxvr._questions.ratio import read_plan
 from jaxvr._random import Phase
 
-_ENOUGH_TO_TEST = 256  # replications; fewer take their warm-up from the pilot
-_LONGEST_UNTIMED = 2**16
-_SURELY_DRIFTING = 4.0
-
-OVERLOADED = Doubt(
-    "The state grows without bound: the model is overloaded or unstable, and has no long-run "
-    "average. Lower its load, or ask about a FiniteHorizon.",
-    curable=False,
-)
-UNSETTLED = Doubt(
-    "The replications were still drifting, so the start biases the estimate. The model mixes "
-    "slowly or is overloaded: run longer, or start it nearer its steady state."
-)
-SHORT_WARMUP = Doubt(
-    "The replications were still drifting after the warm-up, which biases the estimate. Lengthen "
-    "it or leave it to jaxvr (warmup=None), and check that the model is not overloaded."
-)
+_ENOUGH_TO_TEST = 256  # replications; with fewer, the pilot judges the warm-up
+_ENOUGH_FOR_A_SHAPE = 256  # units; fewer replications are cut into pieces
+_SURELY_DRIFTING = 4.0  # standard errors
+_PILOT_SHARE = 0.7  # of the time; a warm-up that takes longer leaves too little for the run
 
 
 class Replications(Analysis):
     """The ratio of sums pooled over replications, after `warmup` steps of each.
 
     With `warmup=None` it doubles until early and late windows agree, and grows with the run.
+
+    Args:
+        warmup: the steps to delete from each replication, or the observations from each series.
+
+    Example:
+        `vr.estimate(model, reward, analysis=vr.Replications(warmup=1000))`
     """
 
     warmup: int | None
@@ -46,71 +43,133 @@ class Replications(Analysis):
     def sampler(self, plan: Plan) -> Sampler:
         if plan.job.lanes() < 2:
             raise ModelError("Replications needs at least 2 of them. For one, use BatchMeans.")
-        return WindowSampler(plan, self.warmup, plan.job.lanes())
+        return WindowSampler(plan, self.warmup, USUAL_REPLICATIONS)
 
-    def of_series(self, series: np.ndarray, confidence: float) -> Reading:
+    def of_series(self, series: list[np.ndarray], confidence: float) -> Reading:
         return recorded.replication_deletion(series, self.warmup, confidence)
 
 
 class WindowSampler(Sampler):
-    """Keeps the steps from `warmup` on."""
+    """Keeps the steps from `warmup` on.
+
+    Where it can, it takes over the pilot's replications, which are `head_start` steps along.
+    """
 
     kind = "windows"
 
-    def __init__(self, plan: Plan, warmup: int | None, replications: int) -> None:
-        self.plan, self.job, self.replications = plan, plan.job, replications
+    def __init__(self, plan: Plan, warmup: int | None, usual: int) -> None:
+        self.plan, self.job, pilot = plan, plan.job, plan.pilot
         self.automatic, self.settled = warmup is None, warmup is not None
-        self.warmup = SHORTEST if warmup is None else warmup
-        self.testable = replications >= _ENOUGH_TO_TEST
-        self.run = Run(self.job, plan.process, replications, Phase.MAIN)
-        if self.automatic:
-            self.run.stagger(plan.model.stagger())
-            if not self.testable:
-                self.warmup = plan.pilot.warmup << plan.slowdown.bit_length()
+        self.head_start, self.mixing, self.scouts, self._scouted = 0, Mixing.SETTLED, None, False
+        inherits = self.automatic and not plan.wrapped and self.job.lanes(usual) <= pilot.lanes
+        few = self.job.lanes(usual) < _ENOUGH_TO_TEST
+        starts = None if plan.wrapped else pilot.starts
+        if (inherits or few) and not self.job.resumes:
+            self.mixing = pilot.settle(_PILOT_SHARE)
+            if inherits:
+                starts, self.head_start, self.settled = pilot.states(), pilot.steps, True
+            self.stuck = self.mixing != Mixing.SETTLED
+        self.replications = self.job.lanes(usual)
+        self.testable = self.replications >= _ENOUGH_TO_TEST // (2 if inherits else 1)
+        self.run = Run(self.job, plan.process, self.replications, Phase.MAIN, starts)
+        if plan.process.gap > 1:
+            # Each its own offset, so that a period that shares a factor with the gap biases nothing.
+            self.run.stagger(
+                np.random.default_rng([*self.run.key, 1]).integers(plan.gap, size=self.replications)
+            )
+        begin = pilot.started if self.automatic and not inherits else pilot.trail_of
+        self.trail = begin(self.run, plan.watched_rows())
+        self.warmup = warmup or 0
+        if self.automatic and not inherits:
+            self.warmup = self._doubling(pilot.steps << plan.slowdown.bit_length() if few else 0)
         if self.warmup < plan.least_warmup:
-            self.warmup = 1 << (plan.least_warmup - 1).bit_length()
-        self.trail = Trail(self.run, plan.watched_rows())
+            self.warmup = self._doubling(plan.least_warmup)
+
+    def _doubling(self, least: int) -> int:
+        """The first of the steps that double that is at least `least`."""
+        return self.trail.shortest << (max(least - 1, 0) // self.trail.shortest).bit_length()
+
+    def _lengthen_warmup(self) -> None:
+        self.warmup = self._doubling(max(2 * self.warmup, self.head_start))
 
     def shortest(self) -> int:
-        self._warm_up(math.inf)
-        return max(self.warmup, 256)
+        self._warm_up()
+        return max(self.warmup, self.head_start // 4, 256)
 
     def extend(self, steps: int) -> None:
-        longest = math.inf if self.job.length is None else max(_LONGEST_UNTIMED, 4 * steps)
-        while self.automatic and self.warmup * 16 < steps and not self.job.expired():
-            self.warmup *= 2
+        if self.plan.pilot.period > 1:
+            steps = -(-steps // self.trail.period) * self.trail.period
+        # The bias must shrink as the noise does.
+        while (
+            self.automatic
+            and 16 * (self.head_start + self.warmup) < steps
+            and not self.job.expired()
+        ):
+            self._lengthen_warmup()
         while True:
-            self._warm_up(longest)
-            if self.stuck:
-                steps = min(steps, self.warmup)
-            end = self.warmup + steps
-            arrived = self.trail.walk_to(end, self.warmup, *self.stops(steps))
+            self._warm_up()
+            if self.stuck and (self.job.length is None or self.mixing == Mixing.GROWING):
+                steps = min(steps, max(self.warmup, self.head_start // 4, self.trail.shortest))
+            arrived = self.trail.walk_to(self.warmup + steps, self.warmup, *self.stops(steps))
             self.length = self.run.clock - self.warmup
-            if not (arrived and self.automatic and self.settled and self._drifting()):
+            if not (arrived and self.automatic and self.settled) or self.stuck:
                 return
-            if self.warmup >= longest or self.job.expired():
+            if not (self._drifting() or self._outlasted_by_scouts()):
                 return
-            self.warmup, self.settled = 2 * self.warmup, False
+            if self.warmup >= self.plan.pilot.longest() or self.job.expired():
+                return
+            self._lengthen_warmup()
+            self.settled = not self.testable
 
     def stops(self, steps: int) -> list[int]:
         """Where to mark a run that keeps `steps` steps."""
-        return [self.warmup + steps // 4 * 2]
+        return self._cuts(self.warmup, steps, max(self._pieces(steps), 2))
 
-    def _warm_up(self, longest: float) -> None:
+    def _cuts(self, first: int, steps: int, parts: int) -> list[int]:
+        """The ends of about equal parts, each of whole periods if the steps allow."""
+        unit = self.trail.period if steps >= parts * self.trail.period else 1
+        return [
+            *(first + np.arange(parts) * steps // (parts * unit) * unit).tolist(),
+            first + steps,
+        ]
+
+    def _pieces(self, steps: int) -> int:
+        """Into how many pieces to cut each replication. They must outlast its memory."""
+        longest = steps // max(self.head_start // 2, self.warmup // 2, 64)
+        return max(min(-(-_ENOUGH_FOR_A_SHAPE // self.replications), longest), 1)
+
+    def _warm_up(self) -> None:
+        pilot = self.plan.pilot
         while not (self.settled or self.stuck):
             if not self.trail.walk_to(self.warmup):
                 return
             self.trail.forget_before(self.warmup // 4)
-            self.settled = self.trail.settled(self.warmup)
-            self.stuck = not self.settled and self.trail.exploding(self.warmup)
+            self.mixing = self.trail.mixing(self.warmup)
+            if (
+                self.mixing == Mixing.GROWING
+                and self.plan.wrapped
+                and pilot.settle() != self.mixing
+            ):
+                self.mixing = Mixing.DRIFTING  # only the pilot can look further out
             if not self.testable and self.trail.drift(*self._quarters()) < self._threshold():
-                self.settled = not self.stuck
-            if self.settled or self.stuck or self.warmup >= longest or self.job.expired():
+                self.mixing = Mixing.SETTLED  # as the pilot found
+            self.settled, self.stuck = self.mixing == Mixing.SETTLED, self.mixing == Mixing.GROWING
+            if self.settled or self.stuck or self.warmup >= pilot.longest() or self.job.expired():
                 return
             self.warmup *= 2
 
     def _quarters(self) -> tuple[int, int, int]:
         return self.warmup // 4, self.warmup // 2, self.warmup
+
+    def _scout(self) -> Report | None:
+        if not self._scouted and self.settled and not (self.stuck or self.job.interrupted):
+            self.scouts = send_scouts(self.plan, self.run, self.head_start or self.warmup)
+            self._scouted = True
+        return self.scouts
+
+    def _outlasted_by_scouts(self) -> bool:
+        report = self._scout()
+        return report is not None and report.lingered > 2 * (self.head_start + self.warmup)
 
     def _threshold(self) -> float:
         """A score that chance seldom reaches, even with few replications."""
@@ -126,8 +185,10 @@ class WindowSampler(Sampler):
 
     def _drifting(self) -> bool:
         first, last = self._first_kept(), self.run.clock
-        # Windows of even length, since most jump chains have period 2.
-        inner = [step for step in self.trail if first < step < last and (step - first) % 2 == 0]
+        period = self.trail.period
+        inner = [
+            step for step in self.trail if first < step < last and (step - first) % period == 0
+        ]
         if not inner:
             return False
         middle = min(inner, key=lambda step: abs(2 * step - first - last))
@@ -135,7 +196,7 @@ class WindowSampler(Sampler):
             return self.trail.drift(first, middle, last) > self._threshold()
         # A given warm-up is untested, and bias shows best just after it. The replications are not
         # staggered either, so a periodic model's mean state may swing by a step.
-        for step in {middle, *(s for s in inner if s < middle and s.bit_count() == 1)}:
+        for step in {middle, *(s for s in inner if s < middle and self.trail.is_doubling(s))}:
             score = self.trail.drift(first, step, last, slack=1)
             bias = score * math.sqrt((step - first) / (last - step))  # in standard errors
             if score > self._threshold() and bias > 0.5:
@@ -143,18 +204,36 @@ class WindowSampler(Sampler):
         return False
 
     def doubts(self) -> tuple[Doubt, ...]:
-        if self.stuck:
-            return (OVERLOADED,)
+        if self.mixing != Mixing.SETTLED:
+            return doubts_of(self.mixing)
         if not self.settled or self._first_kept() != self.warmup:
-            return (UNSETTLED,)
-        if self._drifting():
-            return (UNSETTLED if self.automatic else SHORT_WARMUP,)
+            return doubts_of(Mixing.DRIFTING)
+        if self._drifting() or self._too_short_for_the_pilot():
+            return doubts_of(Mixing.DRIFTING) if self.automatic else (SHORT_WARMUP,)
         return ()
+
+    def _too_short_for_the_pilot(self) -> bool:
+        """Whether a given warm-up, which few replications cannot test, leaves a bias that counts.
+
+        The pilot's warm-up is about 8 memories, and one memory's worth of bias is a third of a
+        standard error where this draws the line.
+        """
+        if self.automatic or self.testable:
+            return False
+        needed = self.plan.pilot.warmup
+        return 8 * self.warmup < needed and 2 * self.length < needed * self.replications
 
     def read(self) -> dict[str, Reading]:
         self.trail.mark()
-        first = self.job.choices["warmup"] = self._first_kept()
-        return read_plan(self.plan, self.sample(first, self.trail.between(first, self.run.clock)))
+        first = self._first_kept()
+        self.job.choices["warmup"] = self.head_start + first
+        sample = self.sample(first, self.trail.between(first, self.run.clock))
+        known = {
+            "run": self.run,
+            "scouts": self._scout(),
+            "warmup": max(self.head_start + first, 1),
+        }
+        return read_plan(self.plan, dataclasses.replace(sample, **known))
 
     def earlier(self) -> list[tuple[int, dict[str, Reading]]]:
         first, found = self._first_kept(), []
@@ -168,7 +247,21 @@ class WindowSampler(Sampler):
         return found
 
     def sample(self, first: int, totals: np.ndarray) -> Sample:
-        return Sample(totals, totals, (self.run.clock - first) * self.replications, self.doubts())
+        steps = self.run.clock - first
+        pieces = self.cells(first, self._pieces(steps)) if self._pieces(steps) > 1 else None
+        flat = None if pieces is None else pieces.reshape(len(pieces), -1)
+        return Sample(totals, totals, steps * self.replications, self.doubts(), flat)
+
+    def cells(self, first: int, count: int) -> np.ndarray:
+        """Sums between the marks nearest to `count` equal parts: (rows, replications, cells)."""
+        marks = np.array(sorted(step for step in self.trail if step >= first))
+        ideal = self._cuts(first, marks[-1] - first, count)
+        ends = np.unique(marks[np.rint(np.interp(ideal, marks, np.arange(len(marks)))).astype(int)])
+        for step in set(marks.tolist()) - set(ends.tolist()):
+            if not self.trail.is_doubling(step):
+                del self.trail[step]
+        marked = self.run.gathered(np.stack([self.trail[step].sums for step in ends], axis=1))
+        return np.diff(marked.swapaxes(1, 2))
 
     def steps(self) -> int:
         return self.run.steps()
@@ -176,7 +269,9 @@ class WindowSampler(Sampler):
     def save(self) -> dict[str, np.ndarray]:
         sums, probes = map(np.array, zip(*self.trail.values(), strict=True))
         return self.run.save() | {
-            "counts": np.array([self.warmup, self.settled, self.stuck]),
+            "counts": np.array(
+                [self.warmup, self.settled, self.stuck, self.head_start, self.mixing]
+            ),
             "marks": np.array(list(self.trail)),
             "marked sums": self.run.gathered(sums),
             "marked probes": self.run.gathered(probes),
@@ -184,8 +279,12 @@ class WindowSampler(Sampler):
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self.run.restore(saved)
-        self.warmup, settled, stuck = saved["counts"].tolist()
-        self.settled, self.stuck = bool(settled), bool(stuck)
+        self.warmup, settled, stuck, self.head_start, mixing = saved["counts"].tolist()
+        self.settled, self.stuck, self.mixing = bool(settled), bool(stuck), Mixing(mixing)
+        # More time, or a longer run, may settle what the last one could not.
+        if self.stuck and self.mixing != Mixing.GROWING:
+            self.settled = self.stuck = False
+            self._lengthen_warmup()
         marks = map(Mark, self.run.own(saved["marked sums"]), self.run.own(saved["marked probes"]))
         self.trail.clear()
         self.trail.update(zip(saved["marks"].tolist(), marks, strict=True))

@@ -1,4 +1,4 @@
-"""The analyses, applied to output that was recorded elsewhere."""
+"""The analyses, applied to output that was recorded elsewhere. Runs may differ in length."""
 
 import dataclasses
 import math
@@ -7,14 +7,32 @@ from typing import Any
 import numpy as np
 
 from jaxvr._checks.correlation import Batching, Spread
-from jaxvr._checks.gate import examine_shape
+from jaxvr._checks.evidence import Evidence
+from jaxvr._checks.gate import examine
 from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._errors import ModelError
 from jaxvr._linalg.regression import norm
 from jaxvr._models.tables import EPSILON
 from jaxvr._questions.ratio import quantile
 
-_FEWEST = 20
+Runs = list[np.ndarray]
+_CONSTANT = "The series is constant, so its error cannot be measured."
+
+
+def as_runs(data: Any) -> Runs:
+    """The data as one checked vector for each run."""
+    is_nested = isinstance(data, list | tuple) and all(hasattr(run, "__len__") for run in data)
+    if not (is_nested and len(set(map(len, data))) > 1):
+        return list(as_series(data))
+    runs = []
+    for number, run in enumerate(data):
+        try:
+            (checked,) = as_series(run)
+        except ValueError as error:
+            cause = error if isinstance(error, ModelError) else "It must be one series."
+            raise ModelError(f"In run {number}: {cause}") from None
+        runs.append(checked)
+    return runs
 
 
 def as_series(data: Any, least: int = 2) -> np.ndarray:
@@ -55,18 +73,24 @@ def mser(series: np.ndarray, batch: int = 5) -> int:
     return int(score[: len(score) // 2 + 1].argmin()) * batch
 
 
-def _delete(series: np.ndarray, warmup: int | None) -> tuple[np.ndarray, int, tuple[Doubt, ...]]:
-    length, doubts = series.shape[1], ()
+def _side_by_side(runs: Runs) -> np.ndarray:
+    """The beginnings of the longer half of the runs, or of all that are as long: (runs, length)."""
+    length = sorted(map(len, runs))[(len(runs) - 1) // 2]
+    return np.array([run[:length] for run in runs if len(run) >= length])
+
+
+def _delete(runs: Runs, warmup: int | None) -> tuple[Runs, int, tuple[Doubt, ...]]:
+    series, doubts = _side_by_side(runs), tuple[Doubt, ...]()
+    length = series.shape[1]
     if warmup is None:
         found = mser(series)
         # MSER stops while some bias is left, and many series shrink the noise around that bias.
-        warmup = min(2 * found, length // 2) if len(series) > 1 else found
+        warmup = min(2 * found, length // 2) if len(runs) > 1 else found
         if length >= 100 and found >= length // 2 - 5 and _trends(series[:, warmup:]):
-            message = "The series is still drifting halfway through. Record a longer run."
-            return series[:, warmup:], warmup, (Doubt(message),)
+            doubts = (Doubt("The series is still drifting halfway through. Record a longer run."),)
     if warmup >= length:
         raise ModelError(f"A warm-up of {warmup} leaves nothing of {length} observations.")
-    return series[:, warmup:], warmup, doubts
+    return [run[warmup:] for run in runs if len(run) > warmup], warmup, doubts
 
 
 def _trends(series: np.ndarray) -> bool:
@@ -78,66 +102,88 @@ def _trends(series: np.ndarray) -> bool:
 
 
 def _reading(
-    kept: np.ndarray, spread: Spread, residual: np.ndarray, confidence: float, **choices: Any
+    kept: Runs, spread: Spread, evidence: Evidence, confidence: float, **choices: Any
 ) -> Reading:
-    value = float(kept.mean())
-    stderr = max(spread.size / kept.size, 4 * EPSILON * float(np.abs(kept).max()))
-    totals = np.column_stack([kept.sum(axis=1), np.full(len(kept), kept.shape[1])])
-    half_width = quantile(confidence, spread.freedom) * stderr
-    reading = Reading(value, stderr, half_width, 1.0, totals=totals, choices=choices)
-    if not np.ptp(kept):
-        return reading.doubting(Doubt("The series is constant, so its error cannot be measured."))
-    if kept.size < _FEWEST:
-        reading = reading.doubting(Doubt(f"Only {kept.size} observations are too few to trust."))
-    if spread.warning:
-        reading = reading.doubting(Doubt(spread.warning))
-    return examine_shape(reading, residual)
+    joined = np.concatenate(kept)
+    stderr = max(spread.size / joined.size, 4 * EPSILON * float(np.abs(joined).max()))
+    reading = Reading(
+        float(joined.mean()),
+        stderr,
+        quantile(confidence, spread.freedom) * stderr,
+        1.0,
+        doubts=(Doubt(spread.warning),) if spread.warning else (),
+        totals=np.array([[run.sum(), len(run)] for run in kept]),
+        flat=not np.ptp(joined),
+        choices=choices,
+    )
+    return examine(reading, dataclasses.replace(evidence, if_flat=_CONSTANT))
 
 
 def _independent(residual: np.ndarray) -> Spread:
     count = len(residual)
+    if count < 2:
+        return Spread(math.inf, 1)
     return Spread(float(norm(residual)) * math.sqrt(count / (count - 1)), count - 1)
 
 
-def batch_means(
-    series: np.ndarray, batching: Batching, warmup: int | None, confidence: float
-) -> Reading:
-    kept, warmup, doubts = _delete(series, warmup)
-    if (batching.batches or 2) > kept.shape[1]:
-        raise ModelError(
-            f"{kept.shape[1]} observations cannot make {batching.batches or 2} batches."
-        )
-    residual = kept - kept.mean()
-    spread = batching.spread(residual, kept.shape[1])
-    return _reading(kept, spread, residual.ravel(), confidence, warmup=warmup).doubting(*doubts)
+def _centred(runs: Runs) -> Runs:
+    mean = np.concatenate(runs).mean()
+    return [run - mean for run in runs]
 
 
-def replication_deletion(series: np.ndarray, warmup: int | None, confidence: float) -> Reading:
-    if len(series) < 2:
+def batch_means(runs: Runs, batching: Batching, warmup: int | None, confidence: float) -> Reading:
+    kept, warmup, doubts = _delete(runs, warmup)
+    shortest, residuals = min(map(len, kept)), _centred(kept)
+    if (batching.batches or 2) > shortest:
+        raise ModelError(f"{shortest} observations cannot make {batching.batches or 2} batches.")
+    if shortest == max(map(len, kept)):
+        spread = batching.spread(np.array(residuals), shortest)
+    else:
+        spread = _pooled([batching.spread(run[None], len(run)) for run in residuals])
+    evidence = Evidence(np.concatenate(residuals), series=kept)
+    return _reading(kept, spread, evidence, confidence, warmup=warmup).doubting(*doubts)
+
+
+def _pooled(parts: list[Spread]) -> Spread:
+    """For a sum of independent parts, with Welch and Satterthwaite's degrees of freedom."""
+    sizes, freedoms = np.array([part[:2] for part in parts]).T
+    size, warning = float(norm(sizes)), max(parts, key=lambda part: part.size).warning
+    if not 0 < size < math.inf:
+        return Spread(size, 1, warning)
+    return Spread(size, float(1 / ((sizes / size) ** 4 / freedoms).sum()), warning)
+
+
+def replication_deletion(runs: Runs, warmup: int | None, confidence: float) -> Reading:
+    if len(runs) < 2:
         raise ModelError("Replications needs at least 2 series. For one, use BatchMeans.")
-    kept, warmup, doubts = _delete(series, warmup)
-    residual = (kept - kept.mean()).sum(axis=1)
-    if not doubts and kept.shape[1] > 3 and len(kept) >= 8:
-        half = kept.shape[1] // 2
-        change = (kept[:, half : 2 * half] - kept[:, :half]).sum(axis=1)
-        if (
-            abs(change.sum())
-            > quantile(0.9995, len(kept) - 1) * _independent(change - change.mean())[0]
-        ):
+    kept, warmup, doubts = _delete(runs, warmup)
+    residuals = _centred(kept)
+    if not doubts and max(map(len, kept)) > 3 and len(kept) >= 8:
+        change = np.array([_second_half_less_first(run) for run in kept])
+        by_chance = quantile(0.9995, len(kept) - 1) * _independent(change - change.mean()).size
+        if abs(change.sum()) > by_chance:
             doubts = (
                 Doubt("The series still drift after the warm-up. Delete more, or run longer."),
             )
-    reading = _reading(kept, _independent(residual), residual, confidence, warmup=warmup)
+    residual = np.array([run.sum() for run in residuals])
+    evidence = Evidence(residual, pieces=np.concatenate(residuals), series=kept)
+    reading = _reading(kept, _independent(residual), evidence, confidence, warmup=warmup)
     return reading.doubting(*doubts)
 
 
-def regenerative(series: np.ndarray, state: Any, confidence: float) -> Reading:
+def _second_half_less_first(run: np.ndarray) -> float:
+    half = len(run) // 2
+    return float((run[half : 2 * half] - run[:half]).sum())
+
+
+def regenerative(runs: Runs, state: Any, confidence: float) -> Reading:
     """A cycle begins at each observation equal to `state`, or to the commonest value."""
+    everything = np.concatenate(runs)
     if state is None:
-        values, counts = np.unique(series, return_counts=True)
+        values, counts = np.unique(everything, return_counts=True)
         state = values[counts.argmax()]
     pieces, sums, lengths = [], [], []
-    for row in series:
+    for row in runs:
         starts = np.flatnonzero(row == state)
         if len(starts) > 1:
             pieces.append(row[starts[0] : starts[-1]])
@@ -146,13 +192,14 @@ def regenerative(series: np.ndarray, state: Any, confidence: float) -> Reading:
     count = sum(map(len, lengths))
     if count < 2:
         raise ModelError(f"The value {state} begins {count} whole cycles. Use BatchMeans.")
-    kept, y, d = np.concatenate(pieces)[None], np.concatenate(sums), np.concatenate(lengths)
+    y, d = np.concatenate(sums), np.concatenate(lengths)
     residual = y - y.sum() / d.sum() * d
     choices = {"return_state": float(state), "cycles": count}
-    reading = _reading(kept, _independent(residual), residual, confidence, **choices)
+    evidence = Evidence(residual, series=pieces)
+    reading = _reading(pieces, _independent(residual), evidence, confidence, **choices)
     # Recorded cycles cannot be finished, and dropping the last ones favours short cycles.
-    dropped = series.size - kept.size
-    if abs(series.mean() - kept.mean()) > reading.stderr and dropped > 0.01 * series.size:
+    dropped = everything.size - d.sum()
+    if abs(everything.mean() - reading.value) > reading.stderr and dropped > 0.01 * everything.size:
         message = "Dropping unfinished cycles biases this estimate. Use Replications or BatchMeans."
         reading = reading.doubting(Doubt(message))
-    return dataclasses.replace(reading, totals=np.array([[p.sum(), len(p)] for p in pieces]))
+    return reading

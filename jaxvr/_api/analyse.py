@@ -6,7 +6,7 @@ from typing import Any
 from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.batch_means import BatchMeans
 from jaxvr._analysis.replications import Replications
-from jaxvr._analysis.series import as_series
+from jaxvr._analysis.series import as_runs
 from jaxvr._errors import ModelError, confidence_level
 from jaxvr._methods.base import describe
 from jaxvr._storage.result import Estimate, announce, from_reading
@@ -21,7 +21,7 @@ def analyse(series: Any, *, analysis: Analysis | None = None, confidence: float 
     with one in each column. By default MSER finds the warm-up, and the analysis is `BatchMeans`,
     or `Replications` from 10 series on.
     """
-    started, data, level = time.perf_counter(), as_series(series), confidence_level(confidence)
+    started, data, level = time.perf_counter(), as_runs(series), confidence_level(confidence)
     if analysis is None:
         analysis = Replications() if len(data) >= _MANY_SERIES else BatchMeans()
     if not isinstance(analysis, Analysis):
@@ -34,5 +34,7 @@ def analyse(series: Any, *, analysis: Analysis | None = None, confidence: float 
         "replications": len(data),
     }
     return announce(
-        from_reading(reading, steps=data.size, seconds=time.perf_counter() - started, **made)
+        from_reading(
+            reading, steps=sum(map(len, data)), seconds=time.perf_counter() - started, **made
+        )
     )

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxvr._api.driver import check_model
 from jaxvr._engine.job import MAX_REPLICATIONS
 from jaxvr._engine.plan import Channel, Plan
-from jaxvr._engine.pure import MOST_STEPS, Walker, warn_if_single_precision
+from jaxvr._engine.pure import MOST_STEPS, PureWalk, warn_if_single_precision
 from jaxvr._errors import ModelError, whole
 from jaxvr._gradients import off_zero
 from jaxvr._gradients.estimators import NO_ESTIMATOR, causes_of_jumps
@@ -49,7 +49,8 @@ def long_run_average(
     steps = whole("steps", steps, 1, MOST_STEPS)
     replications = whole("replications", replications, 1, MAX_REPLICATIONS)
     warmup = steps if warmup is None else whole("warmup", warmup, 0, MOST_STEPS)
-    if not is_traced(check_model(model)):
+    model = check_model(model)
+    if not is_traced(model):
         model.check_steady_state()
     method = as_method(method)
     if not (isinstance(method, Crude) or method.pure):
@@ -67,67 +68,75 @@ def long_run_average(
     if isinstance(model, StepModel) and jumpy():
         dynamics = dynamics.by_likelihood()
         centre += sum(map(_zero_without_derivative, jumpy()))
-    walker = Walker(dynamics, key_words(key), replications)
+    walk = PureWalk(dynamics, key_words(key), replications, model.start_table())
 
     # A first pass finds a common state, and fits the controls. No derivative flows through it.
-    frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, walker)
-    scout = Walker(frozen.dynamics, walker.key ^ jnp.uint32(0x9E3779B9), replications)
-    states = lax.stop_gradient(_sums(scout, (), scout.start(), 0, warmup // 2)[0])
+    frozen = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, walk)
+    first_pass = PureWalk(
+        frozen.dynamics, walk.key ^ jnp.uint32(0x9E3779B9), replications, frozen.starts
+    )
+    states = lax.stop_gradient(_sums(first_pass, (), first_pass.start(), 0, warmup // 2)[0])
     channel = Channel("reward", reward, raw, centre, raw)
     if not isinstance(method, Crude):
-        plan = Plan(None, model, dynamics, (channel,), _Glimpse(scout, states))  # type: ignore[arg-type]
-        channel = _fitted(method.attached(plan).channels[0], scout, states, warmup)  # type: ignore[attr-defined]
+        plan = Plan(
+            None, model, dynamics, (channel,), _Glimpse(first_pass, states, max(warmup // 2, 16))
+        )  # type: ignore[arg-type]
+        channel = _fitted(method.attached(plan).channels[0], first_pass, states, warmup)  # type: ignore[attr-defined]
     if isinstance(model, FiniteChain):
         centre += off_zero.on_chain(model, channel.folded)
     else:
-        centre += off_zero.on_functions(lambda: walker.impossible_mass(states))
-    return _average(walker, channel.folded, _commonest(states), warmup, steps) + centre
+        centre += off_zero.on_functions(lambda: walk.impossible_mass(states))
+    return _average(walk, channel.folded, _commonest(states), warmup, steps) + centre
 
 
 @dataclasses.dataclass
 class _Glimpse:
     """What controls ask of a pilot, from traced states."""
 
-    walker: Walker
+    walk: PureWalk
     states: PyTree
+    steps: int
+
+    def fitting_steps(self) -> int:
+        return self.steps * self.walk.replications
 
     def location(self) -> tuple[Array, Array]:
         rows = jnp.stack(as_rows(self.states)).astype(float)
         return rows.mean(axis=1), jnp.where(rows.std(axis=1) > 0, rows.std(axis=1), 1)
 
     def mean(self, meter: Meter) -> Array:
-        duration, total = _sums(self.walker, (meter,), self.states, MOST_STEPS, 16)[1]
+        duration, total = _sums(self.walk, (meter,), self.states, MOST_STEPS, 16)[1]
         return lax.stop_gradient(total.sum() / duration.sum())
 
 
 @eqx.filter_jit
 def _sums(
-    walker: Walker, meters: tuple[Meter, ...], state: PyTree, first: int, count: int
+    walk: PureWalk, meters: tuple[Meter, ...], state: PyTree, first: int, count: int
 ) -> tuple:
     def body(carry: tuple, step: Array) -> tuple:
-        move = walker.move(carry[0], step)
+        move = walk.move(carry[0], step)
         values = [
-            move.over_time(jnp.ones(walker.replications)),
+            move.over_time(jnp.ones(walk.replications)),
             *(m.read(move, m.blank()) for m in meters),
         ]
         totals = [total + value for total, value in zip(carry[1], values, strict=True)]
         return (move.after, totals), None
 
     zeros = [
-        jnp.zeros((size, walker.replications)) for size in (1, *(meter.size for meter in meters))
+        jnp.zeros((size, walk.replications)) for size in (1, *(meter.size for meter in meters))
     ]
     return lax.scan(body, (state, zeros), first + jnp.arange(count, dtype=jnp.uint32))[0]
 
 
-def _fitted(channel: Channel, scout: Walker, states: PyTree, warmup: int) -> Channel:
+def _fitted(channel: Channel, first_pass: PureWalk, states: PyTree, warmup: int) -> Channel:
     if not channel.columns:
         return channel
     meters = (channel.folded, *channel.columns)
-    d, y, *sums = _sums(scout, meters, states, warmup // 2, max(warmup - warmup // 2, 16))[1]
+    d, y, *sums = _sums(first_pass, meters, states, warmup // 2, max(warmup - warmup // 2, 16))[1]
     rows = lax.stop_gradient(
         jnp.vstack([y, *(m.controls(s) for m, s in zip(channel.columns, sums, strict=True))])
     )
-    if scout.replications < 2 * len(rows):
+    if first_pass.replications < 2 * len(rows):
         raise ModelError(
             f"Fitting {len(rows) - 1} controls needs at least {2 * len(rows)} replications."
         )
@@ -166,7 +175,7 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @eqx.filter_jit
-def _average(walker: Walker, meter: Meter, home: PyTree, warmup: int, steps: int) -> Array:
+def _average(walk: PureWalk, meter: Meter, home: PyTree, warmup: int, steps: int) -> Array:
     """Each step is weighted by the likelihood of its path since that was last at `home`.
 
     Nothing is truncated, so a `home` that is seldom visited costs variance, never bias.
@@ -174,9 +183,9 @@ def _average(walker: Walker, meter: Meter, home: PyTree, warmup: int, steps: int
 
     def body(carry: tuple, step: Array) -> tuple:
         state, history, y, d = carry
-        move = walker.move(state, step)
+        move = walk.move(state, step)
         history = jnp.where(same_state(state, home), 0, history)
-        history += walker.dynamics.likelihood(move)[0]
+        history += walk.dynamics.likelihood(move)[0]
         weight = jnp.where((step >= warmup) & (step < warmup + steps), _score_factor(history), 0)
         y += weight * meter.read(move, meter.blank())
         return (move.after, history, y, d + move.over_time(weight)), None
@@ -187,8 +196,8 @@ def _average(walker: Walker, meter: Meter, home: PyTree, warmup: int, steps: int
         (state, history, y, d), _ = lax.scan(body, (*carry, zeros, zeros), numbers)
         return (state, history), jnp.stack([y.sum(), d.sum()])
 
-    zeros, side = jnp.zeros(walker.replications), math.isqrt(warmup + steps - 1) + 1
+    zeros, side = jnp.zeros(walk.replications), math.isqrt(warmup + steps - 1) + 1
     stretches = math.ceil((warmup + steps) / side)
     numbers = jnp.arange(stretches * side, dtype=jnp.uint32).reshape(stretches, side)
-    y, d = lax.scan(stretch, (walker.start(), zeros), numbers)[1].sum(axis=0)
+    y, d = lax.scan(stretch, (walk.start(), zeros), numbers)[1].sum(axis=0)
     return y / d

@@ -15,6 +15,7 @@ from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.default import Automatic
 from jaxvr._analysis.stops import Readings, Stop
 from jaxvr._api.progress import showing
+from jaxvr._checks import sending
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Plan
 from jaxvr._errors import ModelError, one_of
@@ -61,7 +62,7 @@ def check_model(model: Any) -> Model:
             f"The model must be one of jaxvr's, not a {type(model).__name__}. Wrap a matrix in "
             "MarkovChain or ContinuousChain, and unpack a zoo entry: model, reward = vr.zoo.mm1()."
         )
-    return model
+    return model.as_it_stands()
 
 
 def drive(
@@ -72,13 +73,17 @@ def drive(
     identity: Any = None,
 ) -> dict[str, Estimate]:
     """Estimates of `rewards`. `prepare` stands in for the method's own, and `identity` names it."""
-    if is_traced((check_model(model), rewards)):
+    model = check_model(model)
+    if is_traced((model, rewards)):
         raise ModelError("estimate runs on the host. Under jit, vmap or grad use long_run_average.")
     with jax.enable_x64():
         job = Job(request.seed, request.confidence, request.replications, request.devices)
         request.stop.announce(job)
         with _catching_signals(job, request.checkpoint is not None), showing(job, request.progress):
-            plan = request.analysis.plan(job, model, rewards).but(fit=request.fit)
+            plan = request.analysis.plan(job, model, rewards)
+            plan = plan.but(fit=request.fit, in_cycles=request.analysis.uses_cycles)
+            if not (plan.steady and model.has_matrix):
+                sending.compile_ahead(plan)
             checkpoint = None
             if request.checkpoint is not None:
                 analysis = None if isinstance(request.analysis, Automatic) else request.analysis
@@ -99,7 +104,7 @@ def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> d
         analysis, replications = "" if plan.sampler else describe(chosen), sampler.replications
         before = int(job.remember("steps before the run", lambda: job.steps))
         if checkpoint:
-            checkpoint.follow(sampler)
+            checkpoint.follow(plan, sampler)
 
         def look() -> Readings:
             found = sampler.read()

@@ -20,8 +20,15 @@ from jaxvr._api.estimate import request_of
 from jaxvr._engine.plan import Plan
 from jaxvr._errors import ModelError, one_of, whole
 from jaxvr._gradients import lifting
-from jaxvr._gradients.estimators import LIKELIHOOD, NO_ESTIMATOR, PATHWISE, causes_of_jumps
-from jaxvr._gradients.tangents import OFF_ZERO, Tangents, differentiated
+from jaxvr._gradients.estimators import (
+    LIKELIHOOD,
+    NO_ESTIMATOR,
+    PATHWISE,
+    causes_of_jumps,
+    parameters_that_matter,
+)
+from jaxvr._gradients.slopes import differentiated
+from jaxvr._gradients.tangents import OFF_ZERO, Tangents
 from jaxvr._methods.base import Crude
 from jaxvr._models.base import Model
 from jaxvr._models.finite import FiniteChain
@@ -78,6 +85,9 @@ class _Problem:
         whole("The number of parameters", len(self.flat), 1, _MOST_PARAMETERS)
         fixed, moving, slopes = self._linearised(lambda model, reward: (model, reward))
         self.model, self.reward = eqx.combine(moving, fixed)
+        if not self.model.has_matrix:
+            # A plain object in args would go on holding the tracers.
+            self.model, self.reward = jax.tree.map(_on_host, lifting.lifted(build, theta))
         if isinstance(self.reward, dict):
             raise ModelError("gradient takes one reward. Call it once for each.")
         if isinstance(self.model, FiniteChain) and slopes[0].probability is not None:
@@ -102,7 +112,7 @@ class _Problem:
         values, slopes = jax.tree.map(np.asarray, found)
         moves = jax.tree.map(lambda slope: slope.dtype.kind == "f" and bool(slope.any()), slopes)
         moving, still = eqx.partition(values, moves)
-        rest = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, others[0])
+        rest = jax.tree.map(_on_host, others[0])
         return eqx.combine(still, rest), moving, eqx.filter(slopes, moves)
 
     def solve(self, request: Request, estimator: str) -> Estimate:
@@ -140,7 +150,7 @@ class _Problem:
         job, budget = plan.job, (plan.job.tolerance, plan.job.length)
         # A gradient is far noisier than the value, so choose the control as for a long run.
         job.tolerance, job.length = None, 2**16
-        plan = request.method.prepare(plan)
+        plan = request.method.prepare(plan.but(for_gradient=True))
         job.tolerance, job.length = budget
         control = plan.channels[0].control
         job.choices["estimator"] = estimator = self._choose(estimator)
@@ -166,14 +176,14 @@ class _Problem:
             window = math.ceil(self.trace / 2) if self.trace else max(plan.pilot.warmup // 2, 16)
             least_warmup, job.choices["trace"] = 3 * window, 2 * window
         size = None if window is None else np.array(window, np.uint32)
-        tangents = Tangents(
-            plan.dynamics, *self._linearised(parts), plan.home, size, len(self.flat)
-        )
+        linearised, count = self._linearised(parts), len(self.flat)
+        tangents = Tangents(plan.dynamics, *linearised, plan.home, size, count)
         cycles = window is None and (
             self.model.is_discrete() or self.model.known_return() is not None
         )
-        plan = plan.but(least_warmup=least_warmup, regenerates=cycles)
-        return differentiated(plan, tangents, np.asarray(self.flat))
+        plan = plan.but(least_warmup=least_warmup, regenerates=cycles and not plan.gap)
+        matter = parameters_that_matter(*linearised, count)
+        return differentiated(plan, tangents, np.asarray(self.flat), matter)
 
     def _choose(self, wanted: str) -> str:
         if not isinstance(self.model, StepModel):
@@ -197,6 +207,10 @@ class _Problem:
         return not causes_of_jumps(
             lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial()
         )
+
+
+def _on_host(leaf: Any) -> Any:
+    return np.asarray(leaf) if eqx.is_array(leaf) else leaf
 
 
 def _against_baseline(problem: _Problem, request: Request, result: Estimate) -> Estimate:

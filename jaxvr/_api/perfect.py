@@ -33,8 +33,8 @@ def perfect_sample(
     """
     n, seed = whole("n", n, 1, 2**27), whole("seed", seed, 0, 2**64 - 1)
     with jax.enable_x64():
-        if isinstance(check_model(model), FiniteChain):
-            assert isinstance(model, FiniteChain)
+        model = check_model(model)
+        if isinstance(model, FiniteChain):
             dynamics: Dynamics = _LazyWalk(model)
             starts: PyTree = model.recurrent().astype(np.int32)
             whole(

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxvr._api.driver import check_model
 from jaxvr._engine.job import MAX_REPLICATIONS
-from jaxvr._engine.pure import MOST_STEPS, Walker, warn_if_single_precision
+from jaxvr._engine.pure import MOST_STEPS, PureWalk, warn_if_single_precision
 from jaxvr._errors import whole
 from jaxvr._models.base import Model
 from jaxvr._models.noise import key_words
@@ -25,15 +25,15 @@ def simulate(model: Model, key: Array, *, steps: int, replications: int) -> PyTr
     steps = whole("steps", steps, 1, MOST_STEPS)
     replications = whole("replications", replications, 1, MAX_REPLICATIONS)
     whole("steps times replications", steps * replications, 1, _MOST_PATH_ENTRIES)
-    return _paths(
-        Walker(check_model(model).traceable_dynamics(), key_words(key), replications), steps
-    )
+    model = check_model(model)
+    walk = PureWalk(model.traceable_dynamics(), key_words(key), replications, model.start_table())
+    return _paths(walk, steps)
 
 
 @eqx.filter_jit
-def _paths(walker: Walker, steps: int) -> PyTree:
+def _paths(walk: PureWalk, steps: int) -> PyTree:
     def body(state: PyTree, step: Array) -> tuple[PyTree, PyTree]:
-        return walker.move(state, step).after, state
+        return walk.move(state, step).after, state
 
-    paths = lax.scan(body, walker.start(), jnp.arange(steps, dtype=jnp.uint32))[1]
+    paths = lax.scan(body, walk.start(), jnp.arange(steps, dtype=jnp.uint32))[1]
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), paths)

@@ -12,6 +12,8 @@ from jaxtyping import PyTree
 from jaxvr._api.driver import drive
 from jaxvr._api.estimate import request_of
 from jaxvr._api.gradient import gradient
+from jaxvr._checks.evidence import Evidence
+from jaxvr._checks.gate import examine
 from jaxvr._engine.plan import Doubt, Plan, Reading
 from jaxvr._errors import ModelError
 from jaxvr._gradients import lifting
@@ -20,6 +22,11 @@ from jaxvr._models.base import Model
 from jaxvr._questions.ratio import quantile
 from jaxvr._storage import tables
 from jaxvr._storage.result import Estimate, announce, from_reading, named_numbers
+
+_NEVER_PARTED = (
+    "The paths of the two points never parted, so the error of their difference is unknown. Run "
+    "longer, or compare points that are further apart."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,21 +57,13 @@ class Sweep:
     def difference(self, first: int, second: int) -> Estimate:
         """Point `first` less point `second`. Replications are paired, as they share randomness."""
         a, b = self.estimates[first], self.estimates[second]
-        count = len(a.totals)
-        if count == len(b.totals) >= 8 and "settled_by" not in a.choices | b.choices:
-            one, other = (about_ratio(*p.totals.T) / p.totals[:, 1].sum() for p in (a, b))
-            stderr = float(norm(one - other)) * math.sqrt(count / (count - 1))
-            # What a point's error holds beyond its replications' scatter cannot cancel.
-            stderr += sum(p.stderr for p, r in ((a, one), (b, other)) if p.stderr > 2 * norm(r))
-            half_width = quantile(a.confidence, count - 1) * stderr
-        else:
-            stderr, half_width = a.stderr + b.stderr, a.half_width + b.half_width
-        doubts = tuple(map(Doubt, a.warnings + b.warnings))
+        reading = _difference(
+            a, b, named_numbers(self.thetas[first]) == named_numbers(self.thetas[second])
+        )
         made = {
             name: getattr(a, name)
             for name in ("confidence", "method", "analysis", "replications", "seed")
         }
-        reading = Reading(a.value - b.value, stderr, half_width, doubts=doubts)
         return from_reading(reading, steps=a.steps + b.steps, seconds=a.seconds + b.seconds, **made)
 
     def records(self) -> list[dict[str, Any]]:
@@ -105,6 +104,25 @@ class Sweep:
 
     def _repr_html_(self) -> str:
         return tables.as_html(self._shown())
+
+
+def _difference(a: Estimate, b: Estimate, is_same_point: bool) -> Reading:
+    doubts, count = tuple(map(Doubt, a.warnings + b.warnings)), len(a.totals)
+    if count != len(b.totals) or count < 8 or "settled_by" in a.choices | b.choices:
+        return Reading(
+            a.value - b.value, a.stderr + b.stderr, a.half_width + b.half_width, doubts=doubts
+        )
+    one, other = (about_ratio(*p.totals.T) / p.totals[:, 1].sum() for p in (a, b))
+    scatter = float(norm(one - other)) * math.sqrt(count / (count - 1))
+    # What a point's error holds beyond its replications' scatter cannot cancel.
+    beyond = sum(p.stderr for p, r in ((a, one), (b, other)) if p.stderr > 2 * norm(r))
+    stderr = max(scatter + beyond, 1e-12 * abs(a.value - b.value))
+    half_width = quantile(a.confidence, count - 1) * stderr
+    flat = bool(scatter <= 1e-9 * norm(one))
+    reading = Reading(a.value - b.value, stderr, half_width, doubts=doubts, flat=flat)
+    # A parameter that only shifts the reward gives a difference that rightly has no error.
+    is_certain = is_same_point or beyond > 0 or abs(reading.value) > 1e-9 * abs(a.value)
+    return examine(reading, Evidence(one - other, if_flat=None if is_certain else _NEVER_PARTED))
 
 
 def _column(name: str, taken: Mapping[str, Any]) -> str:

@@ -6,6 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+SHORT_BATCHES = (
+    "The batches are too short for the series' memory, so the interval is too narrow. Use a longer "
+    "run or fewer batches."
+)
+_SMOOTHINGS = 3  # each shrinks the alternating part at least eightfold
+
 
 class Spread(NamedTuple):
     """The standard deviation of a sum, and how well it is known."""
@@ -28,9 +34,16 @@ def correlation_time(centred: np.ndarray) -> float:
     covariance = autocovariance(centred)
     if covariance[0] <= 0 or len(covariance) < 2:
         return 1.0
+    variance = covariance[0]
+    # Alternating covariances nearly cancel, and Geyer's rule then cuts them off in their noise.
+    # Averaging neighbours removes them, and leaves the sum that is wanted as it is.
+    if covariance[1] < -0.2 * variance and centred.shape[-1] >= 16:
+        for _ in range(_SMOOTHINGS):
+            centred = (centred[..., 1:] + centred[..., :-1]) / 2
+        covariance = autocovariance(centred)
     pairs = covariance[: len(covariance) // 2 * 2].reshape(-1, 2).sum(axis=1)
     kept = np.minimum.accumulate(np.maximum(pairs, 0))
-    return max(float(2 * kept.sum() / covariance[0] - 1), 0.0)
+    return max(float((2 * kept.sum() - covariance[0]) / variance), 0.0)
 
 
 class Batching(NamedTuple):
@@ -59,12 +72,7 @@ class Batching(NamedTuple):
         if (self.lugsail or automatic) and length >= 3:
             lifted = 2 * variance - self._variance(residual, length // 3)[0]
             variance, freedom = max(lifted, variance / 2), freedom / 3
-        warning = None
-        if length < 3 * (memory - 1) and memory > 1.5:
-            warning = (
-                "The batches are too short for the series' memory, so the interval is too narrow. "
-                "Use a longer run or fewer batches."
-            )
+        warning = SHORT_BATCHES if length < 3 * (memory - 1) and memory > 1.5 else None
         return Spread(scale * math.sqrt(variance * residual.size), max(freedom, 1), warning)
 
     def _variance(self, residual: np.ndarray, length: int) -> tuple[float, float]:

@@ -26,6 +26,8 @@ class Job:
         if replications is not None:
             replications = whole("replications", replications, 1, MAX_REPLICATIONS)
         self.replications: int | None = replications
+        self.fewer_lanes: int | None = None  # chosen where every one pays a dear warm-up
+        self.resumes = False  # a checkpoint holds the main run
         self.team = Team(devices)
         self.time_limit = math.inf
         self.length: int | None = None  # steps or cycles for each replication, if fixed
@@ -45,6 +47,8 @@ class Job:
             return self.replications
         if self.time_limit == math.inf or usual != USUAL_REPLICATIONS:
             return usual
+        if self.fewer_lanes is not None:
+            return self.fewer_lanes
         return int(max(usual, self.team.from_each(self.team.lanes_to_fill()).sum()))
 
     def poll(self) -> None:

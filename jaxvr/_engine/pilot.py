@@ -8,52 +8,157 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxvr._engine.clocks import clock_period, hiding_delays
 from jaxvr._engine.job import Job
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
-from jaxvr._engine.team import select
-from jaxvr._engine.trail import SHORTEST, Trail
-from jaxvr._models.base import Meter, as_rows
+from jaxvr._engine.team import WIDE_STEP, select
+from jaxvr._engine.trail import Mixing, Trail, shortest_warmup
+from jaxvr._linalg.regression import about_ratio, norm
+from jaxvr._models.base import Meter, Model, finite_rows
 
+TIME_SHARE = 0.4  # of a time limit, for all that comes before the main run
+SECONDS_PER_WORK = 7e-11  # on 2 cores. Only its ratio to the time of a compilation matters much
 _FEWEST_LANES, _MOST_LANES = 512, 2048
-TIME_SHARE = 0.4
-_LONGEST = 2**15
+# Tests on fewer replications are weaker, but so is the estimate that they protect.
+_NARROWED_LANES = (512, 128)
+_WORTH_COMPILING, _WORTH_NARROWING = 0.5, 0.05  # seconds that a doubling of the warm-up takes
+_LONG_RUN_SECONDS = 200  # with the work fixed, choices aim at the least variance, as for a long run
+_LEAST_PATIENCE = 2**16  # steps before a run of fixed length gives up on its warm-up
+_LONGEST_FOR_EPISODES = 2**12
 
 
 class Pilot:
-    """Crude replications that are warmed up when first needed."""
+    """Crude replications that are warmed up when first needed. The main run can take them over."""
 
-    def __init__(self, job: Job, process: Process, steady: bool = True) -> None:
-        self.job, self.process, self.steady = job, process, steady
+    def __init__(self, job: Job, model: Model, process: Process, steady: bool = True) -> None:
+        self.job, self.model, self.process, self.steady = job, model, process, steady
+        table = model.start_table() if steady else None
+        self.starts = table and table.groups()
+        self._mixing, self._steps = Mixing.DRIFTING, 0
 
     @property
     def lanes(self) -> int:
         """As many as the main run has, within limits, so that a small job gets a small pilot."""
-        return min(max(self.job.replications or _MOST_LANES, _FEWEST_LANES), _MOST_LANES)
+        if self.job.replications is None:
+            return self.job.lanes()
+        return min(max(self.job.replications, _FEWEST_LANES), _MOST_LANES)
+
+    @property
+    def period(self) -> int:
+        """The period of a clock in the state, or 1."""
+
+        def watch() -> int:
+            if not (self.steady and self.process.dynamics.keeps_states):
+                return 1
+            lanes = min(self.lanes, _MOST_LANES)
+            return clock_period(Run(self.job, self.process, lanes, self.job.new_phase("clock")))
+
+        return int(self.job.remember("period", watch))
+
+    @property
+    def shortest(self) -> int:
+        return shortest_warmup(self.period)
+
+    @property
+    def steps(self) -> int:
+        """The warm-up so far."""
+        return self._steps
+
+    def started(self, run: Run, watched: list[int]) -> Trail:
+        """The trail of fresh replications, which are first put out of step with any period."""
+        random, known = np.random.default_rng(run.key), self.model.period()
+        if self.steady and self.period == 1:
+            count = run.count
+            run.stagger(
+                random.integers(known, size=count) if known else hiding_delays(random, count)
+            )
+        return self.trail_of(run, watched)
+
+    def trail_of(self, run: Run, watched: list[int]) -> Trail:
+        groups = 1 if self.starts is None else jax.tree.leaves(self.starts)[0].shape[-1]
+        is_own = run.process.dynamics is self.process.dynamics
+        return Trail(run, watched, self.period, groups if is_own else 1)
 
     @functools.cached_property
-    def _warmed(self) -> tuple[Trail, int, bool]:
-        run = Run(self.job, self.process, self.lanes, self.job.new_phase("pilot"))
-        trail, warmup = Trail(run, list(range(1, self.process.size))), SHORTEST
-        while trail.walk_to(warmup, share=TIME_SHARE / 2):
-            settled = trail.settled(warmup)
-            if settled or warmup >= _LONGEST or not self.steady:
-                return trail, warmup, settled
-            warmup *= 2
-        return trail, warmup, False
+    def _trail(self) -> Trail:
+        run = Run(self.job, self.process, self.lanes, self.job.new_phase("pilot"), self.starts)
+        return self.started(run, list(range(1, self.process.size)))
+
+    def longest(self) -> float:
+        """The warm-up at which a run of fixed length gives up: it then outweighs the run itself."""
+        if self.job.length is None:
+            return math.inf
+        share = min(self.job.lanes() / self.lanes, 1)
+        return max(_LEAST_PATIENCE, 4 * self.job.length * share)
+
+    def settle(self, share: float = TIME_SHARE) -> Mixing:
+        """Double the warm-up until it is settled or hopeless, or `share` of the time has gone."""
+        trail = self._trail
+        while self._mixing not in (Mixing.SETTLED, Mixing.GROWING):
+            if self._steps and (self._steps >= self.longest() or self.job.expired(share)):
+                break
+            self._narrow_if_dear()
+            steps = 2 * self._steps or trail.shortest
+            if not trail.walk_to(steps, share=share):
+                self._steps = self._steps or trail.run.clock
+                break
+            self._steps = steps
+            self._mixing = trail.mixing(steps) if self.steady else self._episodes_seen()
+        return self._mixing
+
+    def _episodes_seen(self) -> Mixing:
+        """A horizon has no warm-up, but a fit needs windows that hold several episodes."""
+        enough = self._late_sums()[0][0].mean() >= 4 or self._steps >= _LONGEST_FOR_EPISODES
+        return Mixing.SETTLED if enough else Mixing.DRIFTING
+
+    def _narrow_if_dear(self) -> None:
+        """Every replication pays the warm-up, so a long one calls for fewer of them."""
+        job, run = self.job, self._trail.run
+        is_free = job.replications is None and job.time_limit < math.inf and job.team.on_cpu
+        fewer = next(
+            (n * job.team.hosts for n in _NARROWED_LANES if n * job.team.hosts < run.count), 0
+        )
+        if not (is_free and fewer and self._steps and self.steady):
+            return
+        work = self.process.dynamics.work()
+        seconds = run.count * self._steps * work * SECONDS_PER_WORK / job.team.hosts
+        if work >= WIDE_STEP:
+            worth_it = seconds > _WORTH_NARROWING  # its tiles are narrow already
+        else:
+            # Narrow tiles step more slowly, which a long main run would regret.
+            needed = max(self.crude_steps().values())
+            worth_it = seconds > _WORTH_COMPILING and needed < 256 * run.count * self._steps
+        if worth_it:
+            self._trail.narrow_to(fewer)
+            job.fewer_lanes = fewer
+
+    def crude_steps(self) -> dict[int, float]:
+        """For each meter, the crude steps that the stop would ask for."""
+        job, (sums, length) = self.job, self._late_sums()
+        if job.tolerance is None:
+            seconds = _LONG_RUN_SECONDS if job.length else job.time_limit
+            steps = seconds / (self.process.dynamics.work() * SECONDS_PER_WORK)
+            return dict.fromkeys(range(len(sums) - 1), steps)
+        needed, d = {}, sums[0]
+        if not d.any():
+            return dict.fromkeys(range(len(sums) - 1), 0.0)
+        for index, (meter, y) in enumerate(zip(self.process.meters, sums[1:], strict=True)):
+            deviation = norm(about_ratio(y, d)) / d.sum() * math.sqrt(length * len(d))
+            value = y.sum() / d.sum() + getattr(meter, "centre", 0.0)
+            wanted = max(job.tolerance(value), 1e-9 * deviation, 1e-300)
+            needed[index] = float(2 * deviation / wanted) ** 2
+        return needed
 
     @property
     def run(self) -> Run:
-        return self._warmed[0].run
+        self.settle()
+        return self._trail.run
 
     @property
     def warmup(self) -> int:
         """The steps that the pilot took to settle, or at which it gave up."""
-        return int(self.job.remember("pilot warm-up", lambda: self._warmed[1]))
-
-    @property
-    def settled(self) -> bool:
-        return self._warmed[2]
+        return int(self.job.remember("pilot warm-up", lambda: self.run and self._steps))
 
     def states(self) -> PyTree:
         """A sample of states from near the steady state."""
@@ -64,7 +169,7 @@ class Pilot:
         """The mean and the scale of each number in the state."""
 
         def measure() -> list[np.ndarray]:
-            rows = np.array(as_rows(self.states()), float)
+            rows = finite_rows(self.states())
             return [rows.mean(axis=1), np.where(np.ptp(rows, axis=1) > 0, rows.std(axis=1), 1)]
 
         mean, scale = self.job.remember("location", measure)
@@ -72,7 +177,18 @@ class Pilot:
 
     def late_sums(self) -> tuple[np.ndarray, int]:
         """The sums over the second half of the warm-up, and its length."""
-        trail = self._warmed[0]
+        self.settle()
+        return self._late_sums()
+
+    def share_that_saw_rewards(self) -> float:
+        """Of the replications, late in the warm-up, averaged over the rewards."""
+        d, *rewards = self.late_sums()[0]
+        return float(
+            np.mean([d.any() and about_ratio(y, d).any() and (y != 0).mean() for y in rewards])
+        )
+
+    def _late_sums(self) -> tuple[np.ndarray, int]:
+        trail = self._trail
         last = max(trail)
         first = max(step for step in trail if step <= last // 2)
         return trail.between(first, last), last - first
@@ -104,20 +220,24 @@ class Pilot:
 
     def window_length(self) -> int:
         """Steps in a window whose variance is close to the asymptotic one."""
-        return max(self.warmup // 4, 128)
+        return -(-max(self.warmup // (4 if self.steady else 1), 128) // self.period) * self.period
+
+    def fitting_steps(self) -> int:
+        """The fewest steps that a fit sees."""
+        return 2 * self.lanes * self.window_length()
 
     def commonest_state(self) -> tuple[PyTree, float]:
         """The state seen most, and the share of the sample that was in it."""
         structure: Any = jax.tree.structure(self.process.dynamics.initial())
 
         @functools.cache
-        def scout() -> tuple[list, float]:
+        def survey() -> tuple[list, float]:
             run, seen = self.run.fork(), []
             for gap in (1, 2, 3, 5, 8, 13, 21, 34):
                 run.advance_to(run.clock + gap)
                 seen.append(run.gathered(run.lanes.state))
             states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *seen)
-            rows = np.array(as_rows(states), float)
+            rows = finite_rows(states)
             # A random projection tells states apart far faster than sorting their rows.
             code = (np.random.default_rng(0).uniform(1, math.e, (len(rows), 1)) * rows).sum(axis=0)
             _, first, counts = np.unique(code, return_index=True, return_counts=True)
@@ -125,8 +245,8 @@ class Pilot:
             return jax.tree.leaves(state), counts.max() / len(code)
 
         leaves = [
-            self.job.remember(f"commonest state {i}", lambda: scout()[0][i])  # noqa: B023
+            self.job.remember(f"commonest state {i}", lambda: survey()[0][i])  # noqa: B023
             for i in range(structure.num_leaves)
         ]
-        share = self.job.remember("commonest share", lambda: scout()[1])
+        share = self.job.remember("commonest share", lambda: survey()[1])
         return structure.unflatten(leaves), float(share)

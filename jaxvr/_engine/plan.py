@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,9 @@ from jaxtyping import PyTree
 from jaxvr._engine.job import Job
 from jaxvr._engine.pilot import Pilot
 from jaxvr._engine.process import Process
+from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError
+from jaxvr._linalg.regression import norm
 from jaxvr._linalg.solver import QUICK_WORK, solver
 from jaxvr._models.base import Dynamics, Meter, Model, show_state
 from jaxvr._models.finite import FiniteChain
@@ -87,9 +90,29 @@ class Sample:
     totals: np.ndarray  # (rows, replications)
     steps: int  # the steps that the units hold
     doubts: tuple[Doubt, ...] = ()
+    pieces: np.ndarray | None = None  # finer units, where the units are too few to show a shape
+    run: Run | None = None  # the replications as they stand
+    scouts: Any = None  # their report, if any were sent
+    warmup: int = 0  # that of each replication; 0 where none is needed
     examined: bool = True  # False where only the numbers are wanted, since checks can be costly
     # The standard deviation of the sum of residuals, and its degrees of freedom.
     spread: Callable[[np.ndarray], tuple[float, float]] | None = None
+
+    def deviation(self, residual: np.ndarray, fitted: int = 0) -> tuple[float, float]:
+        """The standard deviation of the sum of residuals, and its degrees of freedom."""
+        count = len(residual)
+        if count - fitted < 2 + bool(fitted):
+            return math.inf, 1.0
+        if self.spread is not None:
+            size, freedom = self.spread(residual)
+        else:
+            size, freedom = float(norm(residual)) * math.sqrt(count / (count - 1)), count - 1
+        if fitted:
+            # Fitted coefficients shrink the residuals, and add an error of their own.
+            size *= math.sqrt(
+                (count - 1) / (count - 1 - fitted) * (count - 2) / (count - 2 - fitted)
+            )
+        return size, max(freedom - fitted, 1)
 
 
 class Sampler(abc.ABC):
@@ -154,6 +177,11 @@ class Plan:
     least_warmup: int = 0
     slowdown: int = 1  # about how many steps of `dynamics` make one of the model's own path
     wrapped: bool = False  # the dynamics are no longer the model's own
+    in_cycles: bool = False  # the user asked for cycles, whose controls must see every step
+    for_gradient: bool = False
+    seeks_rare_states: bool = False  # the method itself goes where paths seldom do
+    gap: int = 0  # steps between the kept states on which controls are read; 0 reads every step
+    thinned: tuple[tuple[Meter, Any], ...] = ()  # those meters, each with its rough mean
 
     @classmethod
     def crude(cls, job: Job, model: Model, rewards: dict[str, Any], **options: Any) -> "Plan":
@@ -163,7 +191,7 @@ class Plan:
             meter, centre = model.meter(reward)
             channels.append(Channel(name, reward, meter, centre, meter))
         dynamics = model.dynamics()
-        pilot = Pilot(job, Process(dynamics, tuple(channel.raw for channel in channels)))
+        pilot = Pilot(job, model, Process(dynamics, tuple(channel.raw for channel in channels)))
         return cls(job, model, dynamics, tuple(channels), pilot, **options)
 
     def but(self, **changes: Any) -> "Plan":
@@ -177,7 +205,11 @@ class Plan:
         """Everything that the main run adds up. The raw rewards show drift that controls hide."""
         wanted = [m for c in self.channels for m in (c.raw, c.folded, c.shift, *c.columns)]
         meters = {id(meter): meter for meter in (*wanted, *self.extra_meters) if meter is not None}
-        return Process(self.dynamics, tuple(meters.values()))
+        centres = {id(meter): np.full(meter.size, mean, float) for meter, mean in self.thinned}
+        if not (self.gap and centres.keys() & meters.keys()):
+            return Process(self.dynamics, tuple(meters.values()))
+        chosen = tuple(map(centres.get, meters))
+        return Process(self.dynamics, tuple(meters.values()), centres=chosen, gap=self.gap)
 
     def watched_rows(self) -> list[int]:
         """The rows of sums that must have stopped drifting."""

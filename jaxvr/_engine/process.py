@@ -1,8 +1,9 @@
-"""What the engine runs, and the two loops that run it."""
+"""What the engine runs, and the loops that run it."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +11,9 @@ from jaxtyping import PyTree
 
 from jaxvr._models.base import Dynamics, Meter
 from jaxvr._random import Stream
+
+_READ_AT_ONCE = 256  # kept states, so that a rich control's features stay in the cache
+_KEPT_BRANCH = 128  # of the stream: clear of the branches that steps use
 
 
 class Lanes(NamedTuple):
@@ -24,11 +28,19 @@ class Lanes(NamedTuple):
 
 
 class Process(eqx.Module):
-    """Dynamics, the meters to add up, and the state in which cycles end."""
+    """Dynamics, the meters to add up, and the state in which cycles end.
+
+    A meter with a centre is read only at every `gap`-th state. Its sum is then the centre times
+    the whole duration, plus `gap` times what the kept states deviate from the centre. That has the
+    right mean for any centre, and with a good one the gap adds almost no variance.
+    """
 
     dynamics: Dynamics
     meters: tuple[Meter, ...] = ()
     home: PyTree = None
+    centres: tuple[Any, ...] = ()  # for each meter, or None where it sees every step
+    gap: int = eqx.field(static=True, default=0)
+    slots: int = eqx.field(static=True, default=0)  # the kept states that one call hands over
 
     @property
     def size(self) -> int:
@@ -46,7 +58,7 @@ class Process(eqx.Module):
 
     def step(self, state: PyTree, memory: PyTree, stream: Stream) -> tuple[PyTree, PyTree, list]:
         """The next state and memory, and this step's duration and columns."""
-        move = self.dynamics.step(state, stream)
+        move = self.dynamics.step(state, stream)._replace(shared={})
         pairs = list(zip(self.meters, memory, strict=True))
         values = [move.duration, *(meter.read(move, own) for meter, own in pairs)]
         return move.after, tuple(meter.remember(move, own) for meter, own in pairs), values
@@ -57,34 +69,58 @@ class Process(eqx.Module):
         return [part[0] if len(part) == 1 else part for part in jnp.split(sums, ends[:-1])]
 
 
-def advance(process: Process, lanes: Lanes, key: Array, clock: Array) -> Lanes:
-    """Step every lane. `clock` is (high word, low word, number of steps)."""
-    lanes, _, untimed = _loop(process, lanes, key, clock, None)
-    return _counting(lanes, clock[2], untimed)
+def advance(process: Process, lanes: Lanes, key: Array, clock: Array) -> tuple[Lanes, PyTree]:
+    """Step every lane, and keep the states at multiples of the gap, on a new first axis.
+
+    `clock` is (high word, low word, number of steps, steps to the first kept state, gap).
+    """
+    loop = _Loop(process, lanes, key, clock)
+    carry = (lanes.state, lanes.memory, process.split(lanes.sums), None)
+    if not process.slots:
+        return loop.finished(lax.fori_loop(np.uint32(0), clock[2], loop.body, carry)), ()
+    steps, lead, gap = clock[2:]
+
+    def stride(slot: Array, outer: tuple) -> tuple:
+        done, carry, kept = outer
+        end = jnp.minimum(lead + slot * gap, steps)
+        carry = lax.fori_loop(done, end, loop.body, carry)
+        kept = jax.tree.map(
+            lambda pile, leaf: lax.dynamic_update_index_in_dim(pile, leaf, slot, 0), kept, carry[0]
+        )
+        return end, carry, kept
+
+    # The last stride may end short of a multiple. Its state then fills a slot that nobody reads.
+    strides = 1 + (jnp.maximum(steps, lead) - lead + gap - 1) // gap
+    empty = jax.tree.map(lambda a: jnp.zeros((process.slots, *a.shape), a.dtype), lanes.state)
+    _, carry, kept = lax.fori_loop(np.uint32(0), strides, stride, (np.uint32(0), carry, empty))
+    return loop.finished(carry), kept
 
 
-def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> Lanes:
+def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> tuple[Lanes, PyTree]:
     """Like `advance`, but a lane stops counting when it has no cycles left.
 
     It still moves, which is cheaper than holding it, so its state then means nothing.
     """
     # One word holds the cycles left and the steps made: each array in a loop has its own cost.
-    allowed = jnp.minimum(lanes.cycles_left, 2**30)
-    lanes, tally, untimed = _loop(process, lanes, key, clock, allowed << 32)
-    lanes = lanes._replace(cycles_left=lanes.cycles_left - allowed + (tally >> 32))
-    return _counting(lanes, tally % 2**32, untimed)
+    loop, allowed = _Loop(process, lanes, key, clock), jnp.minimum(lanes.cycles_left, 2**30)
+    carry = (lanes.state, lanes.memory, process.split(lanes.sums), allowed << 32)
+    carry = lax.fori_loop(np.uint32(0), clock[2], loop.body, carry)
+    left = lanes.cycles_left - allowed + (carry[3] >> 32)
+    return loop.finished(carry)._replace(cycles_left=left), ()
 
 
-def _loop(
-    process: Process, lanes: Lanes, key: Array, clock: Array, tally: Any
-) -> tuple[Lanes, Any, bool]:
-    untimed: list[bool] = []
+class _Loop:
+    """The body that both kernels share."""
 
-    def body(step: Array, carry: tuple) -> tuple:
-        state, memory, sums, tally = carry
-        stream = Stream(key, lanes.replication, clock[1] + step, clock[0])
+    def __init__(self, process: Process, lanes: Lanes, key: Array, clock: Array) -> None:
+        self.process, self.lanes, self.key, self.clock = process, lanes, key, clock
+        self.untimed = False  # each step takes one unit of time; known once the body is traced
+
+    def body(self, step: Array, carry: tuple) -> tuple:
+        process, (state, memory, sums, tally) = self.process, carry
+        stream = Stream(self.key, self.lanes.replication, self.clock[1] + step, self.clock[0])
         state, memory, values = process.step(state, memory, stream)
-        untimed.append(values[0] is None)
+        self.untimed = values[0] is None
         if tally is not None:
             live = tally >= 2**32
             values = [None if v is None else jnp.where(live, v, 0) for v in values]
@@ -92,11 +128,40 @@ def _loop(
         pairs = zip(sums, values, strict=True)
         return state, memory, [s if v is None else s + v.reshape(s.shape) for s, v in pairs], tally
 
-    start = (lanes.state, lanes.memory, process.split(lanes.sums), tally)
-    state, memory, sums, tally = lax.fori_loop(np.uint32(0), clock[2], body, start)
-    return lanes._replace(state=state, memory=memory, sums=jnp.vstack(sums)), tally, untimed[0]
+    def finished(self, carry: tuple) -> Lanes:
+        state, memory, sums, tally = carry
+        steps = self.clock[2] if tally is None else tally % 2**32
+        sums = jnp.vstack([sums[0] + steps if self.untimed else sums[0], *sums[1:]])
+        steps = self.lanes.steps + steps
+        return self.lanes._replace(state=state, memory=memory, sums=sums, steps=steps)
 
 
-def _counting(lanes: Lanes, steps: Array, as_time: bool) -> Lanes:
-    sums = lanes.sums.at[0].add(steps) if as_time else lanes.sums
-    return lanes._replace(sums=sums, steps=lanes.steps + steps)
+def read_kept(process: Process, batch: tuple, key: Array, clock: Array) -> Array:
+    """Add what the meters read at kept states to their sums.
+
+    `batch` is (replications, kept states, sums), and `clock` is as for `advance`. A meter is read
+    on a move that is made afresh from the kept state, of which XLA computes only what is needed.
+    """
+    replication, kept, sums = batch
+    steps, lead, gap = clock[2:]
+    width = min(len(replication), _READ_AT_ONCE)
+    chunks = len(replication) // width
+
+    def add(turn: Array, sums: Array) -> Array:
+        slot, first = turn // chunks, turn % chunks * width
+
+        def part(leaf: Array) -> Array:
+            return lax.dynamic_slice_in_dim(leaf, first, width, leaf.ndim - 1)
+
+        state = jax.tree.map(lambda a: part(lax.dynamic_index_in_dim(a, slot, 0, False)), kept)
+        stream = Stream(key, part(replication), clock[1] + lead + slot * gap, clock[0])
+        move = process.dynamics.step(state, stream.branch(_KEPT_BRANCH))._replace(shared={})
+        deviations = [
+            meter.read(move, meter.blank()).reshape(-1, width) - move.over_time(centre[:, None])
+            for meter, centre in zip(process.meters, process.centres, strict=True)
+        ]
+        grown = part(sums) + gap * jnp.concatenate(deviations)
+        return lax.dynamic_update_slice_in_dim(sums, grown, first, 1)
+
+    count = (steps + gap - lead) // gap
+    return lax.fori_loop(np.uint32(0), count * chunks, add, sums)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._models.base import Dynamics, spread
+from jaxvr._models.starts import StartTable
 from jaxvr._random import Stream, is_double
 
 MOST_STEPS = 2**30
@@ -24,14 +25,18 @@ def warn_if_single_precision() -> None:
         warnings.warn(message, stacklevel=3)
 
 
-class Walker(eqx.Module):
+class PureWalk(eqx.Module):
     """Replications of some dynamics, stepped by `lax.scan`."""
 
     dynamics: Dynamics
     key: Array
     replications: int = eqx.field(static=True)
+    starts: StartTable | None = None
 
     def start(self) -> PyTree:
+        if self.starts is not None:
+            lanes = jnp.arange(self.replications, dtype=jnp.uint32)
+            return self.starts.draw(Stream(self.key, lanes, jnp.uint32(0), jnp.uint32(1)))
         return spread(jax.tree.map(jnp.asarray, self.dynamics.initial()), self.replications)
 
     def move(self, state: PyTree, step: Array) -> Any:

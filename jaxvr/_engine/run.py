@@ -1,6 +1,7 @@
 """Replications in progress: blocks of steps on the devices, and checks on the host between them."""
 
 import copy
+import time
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,8 +10,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxvr._engine.job import Job
-from jaxvr._engine.process import Lanes, Process, advance, finish_cycles
-from jaxvr._engine.team import NARROWEST, Kernel, select
+from jaxvr._engine.kernels import NARROWEST
+from jaxvr._engine.process import Lanes, Process
+from jaxvr._engine.stepping import Stepping
+from jaxvr._engine.team import select
 from jaxvr._errors import ModelError
 from jaxvr._models.base import spread
 from jaxvr._random import Phase, phase_key
@@ -19,32 +22,61 @@ from jaxvr._random import Phase, phase_key
 # not depend on where blocks end. No block crosses a multiple of 2^32 either.
 _FLUSH = 2**14
 _BLOCK_SECONDS = 0.25
-_FIRST_BLOCK = 2**18  # steps of all lanes together
+_FIRST_BLOCK = 2**26  # numbers computed, over all lanes: some hundredths of a second
 _LONG_TAIL = 2**13
 
 
 class Run:
-    """`count` replications of a process. This host holds only its share of them."""
+    """`count` replications of a process. This host holds only its share of them.
+
+    They are dealt among `starts`, which has states on its last axis, or else all begin in the
+    initial state. In a `forgiving` run a fault only makes that replication's sums non-finite.
+    """
 
     def __init__(
-        self, job: Job, process: Process, count: int, phase: int, start: PyTree = None
+        self,
+        job: Job,
+        process: Process,
+        count: int,
+        phase: int,
+        starts: PyTree = None,
+        *,
+        forgiving: bool = False,
     ) -> None:
         self.job, self.count, self.key = job, count, phase_key(job.seed, phase)
-        self.clock, self._is_main = 0, phase == Phase.MAIN
+        self.clock, self._is_main, self._forgiving = 0, phase == Phase.MAIN, forgiving
         index = self.own(np.arange(count, dtype=np.uint32))
-        first = process.dynamics.initial() if start is None else process.dynamics.starting_at(start)
+        starts = spread(process.dynamics.initial(), 1) if starts is None else starts
+        state = select(starts, index % jax.tree.leaves(starts)[0].shape[-1])
         none = np.zeros(len(index), np.int64)
-        self.lanes = Lanes(index, spread(first, len(index)), (), None, none, none)
+        self.lanes = Lanes(index, state, (), None, none, none)
         self._use(process)
 
     def _use(self, process: Process) -> None:
         local = len(self.lanes.replication)
-        self.process, self._loaded = process, self.job.team.load(process)
-        self.flushed, self._check = np.zeros((process.size, local)), process.dynamics.check
+        self.process, self._stepping = process, Stepping(self.job.team, process, self.key)
+        self.flushed = np.zeros((process.size, local))
         memory = spread(tuple(meter.blank() for meter in process.meters), local)
         self.lanes = self.lanes._replace(memory=memory, sums=self.flushed)
-        self._width = self.job.team.tile_width(self.lanes)
-        self._block = max(_FIRST_BLOCK // self.count, 64)
+        self._size_tiles()
+        self._block = int(np.clip(_FIRST_BLOCK // (self.count * self._work()), 16, 2**12))
+        if local:
+            self._stepping.compile_ahead(select(self.lanes, np.arange(self.width) % local))
+
+    def _work(self) -> int:
+        return self.process.dynamics.work() + sum(meter.work() for meter in self.process.meters)
+
+    def _size_tiles(self) -> None:
+        # By the stepping alone, so that thinned meters never change the stepping kernel.
+        stepped = self.lanes._replace(sums=self.flushed[~self._stepping.thinned_rows])
+        self.width = self.job.team.tile_width(stepped, self.process.dynamics.work())
+
+    def narrow_to(self, count: int) -> None:
+        """Go on with the first `count` replications alone."""
+        everyone = self.gathered((self.lanes, self.flushed))
+        self.count = count
+        self.lanes, self.flushed = jax.tree.map(lambda a: self.own(a[..., :count]), everyone)
+        self._size_tiles()
 
     def fork(self, process: Process | None = None) -> Self:
         """A copy that can go its own way; with another `process`, its sums start from zero."""
@@ -66,7 +98,12 @@ class Run:
         return everyone[..., self.job.team.share(self.count)]
 
     def own_sums(self) -> np.ndarray:
-        return self.flushed + self.lanes.sums
+        sums = self.flushed + self.lanes.sums
+        return sums + self._stepping.centres * sums[0] if self.process.centres else sums
+
+    def states(self) -> PyTree:
+        """The present state of every replication."""
+        return self.gathered(self.lanes.state)
 
     def sums(self) -> np.ndarray:
         """Each replication's sums so far: (rows, replications)."""
@@ -79,15 +116,26 @@ class Run:
     def advance_to(self, clock: int, share: float = 1.0) -> bool:
         """Step to `clock`, unless `share` of the job's time goes first. It always steps."""
         while self.clock < clock:
-            self._run_block(advance, clock, None)
+            self._run_block(self._stepping.advance, clock, None)
             if self.job.expired(share):
                 break
         return self.clock >= clock
 
-    def stagger(self, period: int) -> None:
-        """Put each lane a random number of steps ahead, below `period`, and forget those steps."""
-        delay = self.own(np.random.default_rng(self.key).integers(period, size=self.count))
-        for bit in range((period - 1).bit_length()):
+    def keep(self, steps: int, gap: int) -> PyTree:
+        """Make `steps` steps, and give the states at multiples of `gap`, on a new first axis."""
+        piles, end = [], self.clock + steps
+
+        def keeping(tile: Lanes, clock: int, steps: int) -> tuple[Lanes, PyTree]:
+            return self._stepping.keep(tile, clock, steps, gap)
+
+        while self.clock < end:
+            piles.append(self._run_block(keeping, end, None))
+        return self.gathered(jax.tree.map(lambda *parts: np.concatenate(parts), *piles))
+
+    def stagger(self, delays: np.ndarray) -> None:
+        """Put each replication its own number of steps ahead, and forget those steps."""
+        delay = self.own(delays)
+        for bit in range(int(delays.max()).bit_length()):
             ahead = self.fork()
             # The end of the clock's range, which the run itself never reaches.
             ahead.clock = 2**63 + (1 << bit)
@@ -110,48 +158,61 @@ class Run:
         """Step the lanes that have cycles left, until `clock` or until `halt()`."""
         while self.clock < clock and self.waiting()[0]:
             live = np.flatnonzero(self.lanes.cycles_left)
-            width = self._width
+            width = self.width
             if self.clock - since >= _LONG_TAIL:
                 # A long wait for a few lanes repays the compilation of a narrower tile.
                 fits = (w for w in (NARROWEST, 32, 128, 512) if 2 * w >= len(live))
                 width = min(next(fits, width) * len(self.job.team.devices), width)
-            self._run_block(finish_cycles, clock, live, width)
+            self._run_block(self._stepping.finish_cycles, clock, live, width)
             if halt():
                 return
         self._move_clock(clock)
 
-    def _run_block(self, kernel: Kernel, end: int, live: Any, width: int = 0) -> None:
+    def _run_block(self, work: Callable, end: int, live: Any, width: int = 0) -> Any:
+        """One block of `work(tile, clock, steps)`. Gives what that returns beside the lanes."""
         length = min(end - self.clock, _FLUSH - self.clock % _FLUSH)
         # A block stretches a little, sooner than leave a short one after it.
         length = length if length < 1.5 * self._block else self._block
         before = self.lanes if live is None else select(self.lanes, live)
 
-        def call(lanes: Lanes, steps: int) -> Lanes:
-            clock = np.array([self.clock >> 32, self.clock % 2**32, steps], np.uint32)
-            team = self.job.team
-            return team.map(kernel, self._loaded, lanes, width or self._width, self.key, clock)
+        def call(lanes: Lanes, steps: int) -> tuple[Lanes, Any]:
+            if not (len(lanes.replication) and steps):
+                return lanes, None
+            team, clock = self.job.team, self.clock
+            done = team.map(lambda tile: work(tile, clock, steps), lanes, width or self.width)
+            return (done, None) if isinstance(done, Lanes) else done
 
-        after = call(before, length)
-        if not np.isfinite(after.sums).all():
-            lane = select(before, np.flatnonzero(~np.isfinite(after.sums).all(axis=0))[:1])
-            raise ModelError(self.process.dynamics.explain_fault(_last_good(call, lane, length)))
-        self._check(after.state)
+        began = time.perf_counter()
+        after, extra = call(before, length)
+        (taken,) = self.job.team.from_each(time.perf_counter() - began).max(axis=1)
+        if not self._forgiving:
+            self._check(before, after, call, length)
         if live is None:
             self.job.steps += length * self.count
         else:
             self.job.steps += int(self.job.team.from_each((after.steps - before.steps).sum()).sum())
         self.lanes = after if live is None else _replaced(self.lanes, live, after)
         self._move_clock(self.clock + length)
-        began = self.job.seconds
         self.job.poll()
         # Each tile's call has a fixed cost, so with very many tiles a block may last longer.
         allowed = _BLOCK_SECONDS * (max(self.count / 2**17, 1) if self.job.team.on_cpu else 1)
-        fits = int(length * allowed / max(self.job.seconds - began, 1e-6))
+        fits = int(length * allowed / max(taken, 1e-6))
         if self._is_main and live is None:
-            pace = (self.job.seconds - began) / (length * self.count)
+            pace = taken / (length * self.count)
             self.job.step_seconds = min(self.job.step_seconds or pace, pace)
         if length >= self._block or fits < length:
             self._block = min(max(fits, length // 4, 8), 16 * length)
+        return extra
+
+    def _check(self, before: Lanes, after: Lanes, call: Callable, length: int) -> None:
+        dynamics, broken = self.process.dynamics, ~np.isfinite(after.sums).all(axis=0)
+        if broken.any():
+            lane = select(before, np.flatnonzero(broken)[:1])
+            state, later = _around_fault(lambda steps: call(lane, steps)[0], length)
+            # A thinned meter reads a state as soon as it is reached.
+            stepped = np.isfinite(later.sums[~self._stepping.thinned_rows]).all()
+            raise ModelError(dynamics.explain_fault(select(later.state, 0) if stepped else state))
+        dynamics.check(after.state)
 
     def _move_clock(self, clock: int) -> None:
         if clock // _FLUSH > self.clock // _FLUSH:
@@ -168,21 +229,20 @@ class Run:
         """Take up where `save` left off, on any number of hosts."""
         structure: Any
         leaves, structure = jax.tree.flatten((self.lanes, self.flushed))
-        stored = [self.own(saved[f"lanes/{i}"]) for i in range(len(leaves))]
+        stored = [self.own(saved.get(f"lanes/{i}", np.zeros(0))) for i in range(len(leaves))]
         if [(a.shape, a.dtype) for a in stored] != [(a.shape, a.dtype) for a in leaves]:
             raise ModelError("The checkpoint's replications do not fit this job. Use another file.")
         self.lanes, self.flushed = structure.unflatten(stored)
         self.clock = int(saved["clock"])
 
 
-def _last_good(call: Callable[[Lanes, int], Lanes], lane: Lanes, length: int) -> PyTree:
-    """The state from which one lane's first non-finite step was taken."""
+def _around_fault(walk: Callable[[int], Lanes], length: int) -> tuple[PyTree, Lanes]:
+    """The state from which one lane's first non-finite step was taken, and the lane after it."""
     good, bad = 0, length
     while bad - good > 1:
         middle = (good + bad) // 2
-        finite = np.isfinite(call(lane, middle).sums).all()
-        good, bad = (middle, bad) if finite else (good, middle)
-    return select(call(lane, good).state, 0)
+        good, bad = (middle, bad) if np.isfinite(walk(middle).sums).all() else (good, middle)
+    return select(walk(good).state, 0), walk(bad)
 
 
 def _replaced(lanes: Lanes, index: np.ndarray, some: Lanes) -> Lanes:

@@ -1,35 +1,22 @@
 """The cores, devices and hosts that share a job's replications."""
 
-import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxvr._engine.process import Lanes, Process
+from jaxvr._engine.kernels import NARROWEST, pool
 from jaxvr._errors import ModelError, whole
-from jaxvr._models.tables import interleaved
 
-# Wide vectors, no threading inside a tile, and barriers that last until after fusion. XLA compiles
-# a tiny loop whole and cannot do so around a barrier, so the narrowest tile keeps its defaults.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": (
-        "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
-    ),
-}
-NARROWEST = 8
 _WIDEST_TILE = 2**20
 _COPIES_IN_FLIGHT = 16  # of a tile's arrays, as inputs, outputs and temporaries
 
-Kernel = Callable[[Process, Lanes, Any, Any], Lanes]
+WIDE_STEP = 400  # numbers computed in a step, from which narrow tiles fill the cache
 
 
 class LostProcess(RuntimeError):
@@ -105,14 +92,15 @@ class Team:
         """The same few numbers from every host: (numbers, hosts)."""
         return self.gather(np.array(numbers, float)[:, None], self.hosts)
 
-    def tile_width(self, lanes: Lanes) -> int:
+    def tile_width(self, lanes: PyTree, work: int) -> int:
         """Lanes in one call: what fits in cache on a CPU, and in free memory elsewhere."""
-        count = -(-len(lanes.replication) // len(self.devices))
+        count = -(-jax.tree.leaves(lanes)[0].shape[-1] // len(self.devices))
         lane_bytes = sum(leaf[..., :1].nbytes for leaf in jax.tree.leaves(lanes))
         if self.on_cpu:
             # Each step has a fixed cost, so tiles are as wide as the cache allows.
             most = 1024 if lane_bytes < 200 else 512 if lane_bytes < 1000 else 128
-            each = -(-count // self._threads()) if count > 128 else count
+            most = 64 if work >= WIDE_STEP else most
+            each = -(-count // self._threads()) if count >= 128 else count
             width = min(max(1 << (each - 1).bit_length(), NARROWEST), most)
         else:
             memory = self.devices[0].memory_stats() or {}
@@ -128,76 +116,25 @@ class Team:
     def _threads(self) -> int:
         return max(cores() // len(self.devices), 1) if self.on_cpu else 1
 
-    def load(self, process: Process) -> tuple[Any, Any]:
-        """The arrays of `process` on every device, and the rest of it as a hashable value."""
-        packed = Process(process.dynamics, interleaved(process.meters), process.home)
-        arrays, rest = eqx.partition(packed, eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        distinct = {id(array): array for array in jax.tree.leaves(arrays)}
-        distinct = jax.device_put(distinct, NamedSharding(self.mesh, PartitionSpec()))
-        placed = [distinct[id(array)] for array in jax.tree.leaves(arrays)]
-        return placed, (jax.tree.structure(arrays), structure, tuple(leaves))
+    def map(self, work: Callable[[PyTree], PyTree], lanes: PyTree, width: int) -> PyTree:
+        """`work` on each tile of `lanes`, joined. A short last tile is filled up with repeats."""
+        count = jax.tree.leaves(lanes)[0].shape[-1]
 
-    def map(self, kernel: Kernel, loaded: Any, lanes: Lanes, width: int, *shared: Any) -> Lanes:
-        """Apply `kernel` to each tile of `lanes`."""
-        count = len(lanes.replication)
-        if count == 0:
-            return lanes
-        compiled = _compiled(kernel, self.mesh, self.on_cpu and width > NARROWEST * self.mesh.size)
-        result = jax.tree.map(np.empty_like, lanes)
-
-        def run(first: int) -> None:
-            last = min(first + width, count)
-            whole_tile = last - first == width
-            index = slice(first, last) if whole_tile else np.arange(width) % (last - first) + first
+        def run(first: int) -> PyTree:
+            size = min(width, count - first)
+            index = slice(first, first + size) if size == width else np.arange(width) % size + first
             with jax.enable_x64():
-                tile = compiled(loaded[1], loaded[0], select(lanes, index), *shared)
-            for into, leaf in zip(jax.tree.leaves(result), jax.tree.leaves(tile), strict=True):
-                into[..., first:last] = np.asarray(leaf)[..., : last - first]
+                done = work(select(lanes, index))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :size], done)
 
         firsts, threads = range(0, count, width), self._threads()
         if len(firsts) == 1 or threads == 1:
-            for first in firsts:
-                run(first)
-            return result
-        signature = (kernel, self.mesh, loaded[1], width, tuple(a.shape for a in loaded[0]))
-        if hash(signature) not in _WARM:
-            # One thread alone meets a new kernel, so that it is traced and compiled once.
-            run(0)
-            _WARM.add(hash(signature))
-            firsts = firsts[1:]
-        list(_pool(os.getpid(), threads).map(run, firsts))
-        return result
-
-
-_WARM: set[int] = set()
+            tiles = list(map(run, firsts))
+        else:
+            tiles = list(pool(os.getpid(), threads, "tiles").map(run, firsts))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *tiles)
 
 
 def select(tree: PyTree, index: Any) -> PyTree:
     """Some lanes of every array."""
     return jax.tree.map(lambda leaf: leaf[..., index], tree)
-
-
-@functools.cache
-def _pool(process_id: int, threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="jaxvr")
-
-
-@functools.cache
-def _compiled(kernel: Kernel, mesh: Mesh, tuned: bool) -> Any:
-    def call(static: Any, arrays: list, lanes: Lanes, *shared: Any) -> Lanes:
-        def on_one_device(arrays: list, lanes: Lanes, *shared: Any) -> Lanes:
-            process = eqx.combine(static[0].unflatten(arrays), static[1].unflatten(static[2]))
-            return kernel(process, lanes, *shared)
-
-        if mesh.size == 1:
-            return on_one_device(arrays, lanes, *shared)
-        split = jax.tree.map(lambda a: PartitionSpec(*[None] * (a.ndim - 1), "lanes"), lanes)
-        specs = (PartitionSpec(), split, *[PartitionSpec()] * len(shared))
-        sharded = jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
-        )
-        return sharded(arrays, lanes, *shared)
-
-    call.__name__ = kernel.__name__
-    return jax.jit(call, static_argnums=0, compiler_options=CPU_OPTIONS if tuned else None)

@@ -4,14 +4,42 @@ The sums are kept at steps that double. Early windows are tested against late on
 replications, so the test is as sharp as the estimate that it protects.
 """
 
+import enum
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxvr._engine.run import Run
+from jaxvr._models.base import as_rows
 
 SHORTEST = 64
-_EXPLODED_BY = 2**16
+# Passing a drifting warm-up costs more than one needless doubling, so this bar is low.
+_STEADY_SCORE = 2.5
+_GROUP_SCORE = 3.5  # chance reaches it once in 2,000 tests
+# Two windows of an exponential memory are this correlated when the first spans two memory times.
+_FORGETFUL = 0.2
+# Linear growth doubles with the time, and a diffusion grows by 1.41.
+_IN_STEP = 1.8
+_GROWN_BY = 2**16  # steps; a queue at load 0.99 looks overloaded for a good part of that
+_FURTHEST = 2**29  # half of what a count may reach
+
+
+class Mixing(enum.IntEnum):
+    """What a warm-up shows. Checkpoints store these numbers."""
+
+    SETTLED = 0
+    DRIFTING = 1
+    APART = 2  # each replication keeps to its own level
+    GROUPS_DIFFER = 3
+    GROWING = 4
+
+
+def shortest_warmup(period: int) -> int:
+    """The first of the steps that double. Its quarter is a whole number of periods."""
+    period = math.lcm(period, 2)
+    return period << max(((SHORTEST - 1) // period).bit_length(), 2)
 
 
 class Mark(NamedTuple):
@@ -22,10 +50,16 @@ class Mark(NamedTuple):
 
 
 class Trail(dict[int, Mark]):
-    """Marks of one run, by step. Its tests exchange only a few means between hosts."""
+    """Marks of one run, by step. Its tests exchange only a few means between hosts.
 
-    def __init__(self, run: Run, watched: list[int]) -> None:
+    Windows are whole multiples of `period`. The replications were dealt among `groups` starts.
+    """
+
+    def __init__(self, run: Run, watched: list[int], period: int = 1, groups: int = 1) -> None:
         super().__init__()
+        # Most jump chains have period 2 besides.
+        self.period, self.groups = math.lcm(period, 2), groups
+        self.shortest = shortest_warmup(period)
         self.run, self.watched, self._probes = run, watched, run.process.dynamics.probes
         self.mark()
 
@@ -35,8 +69,8 @@ class Trail(dict[int, Mark]):
         self[self.run.clock] = Mark(sums, sums[:0] if probes is None else probes)
 
     def walk_to(self, clock: int, *stops: int, share: float = 1.0) -> bool:
-        """Advance, with a mark at each power of two and each of `stops`, and at the end."""
-        powers = (1 << k for k in range(SHORTEST.bit_length() - 3, clock.bit_length()))
+        """Advance, with marks at steps that double, at each of `stops`, and at the end."""
+        powers = (self.shortest // 4 << k for k in range(clock.bit_length()))
         for stop in sorted({*powers, *stops, clock}):
             if self.run.clock <= stop <= clock and stop not in self:
                 arrived = self.run.advance_to(stop, share)
@@ -44,6 +78,16 @@ class Trail(dict[int, Mark]):
                 if not arrived:
                     return False
         return True
+
+    def is_doubling(self, step: int) -> bool:
+        return step % self.period == 0 and (step // self.period).bit_count() == 1
+
+    def narrow_to(self, count: int) -> None:
+        """Go on with the first `count` replications alone."""
+        marks = {step: self.run.gathered(mark) for step, mark in self.items()}
+        self.run.narrow_to(count)
+        for step, mark in marks.items():
+            self[step] = Mark(*(self.run.own(rows[..., :count]) for rows in mark))
 
     def forget_before(self, clock: int) -> None:
         for step in [step for step in self if 0 < step < clock]:
@@ -81,19 +125,57 @@ class Trail(dict[int, Mark]):
         early, late = (self._scaled(np.where(np.abs(r) > 1e-9 * level, r, 0))[0] for r in pairs)
         return float(np.max(self.run.mean(early * late), initial=0))
 
-    def settled(self, warmup: int) -> bool:
-        """Whether the steps before `warmup` already show a steady state."""
-        ends = (warmup // 4, warmup // 2, warmup)
-        return self.drift(*ends) < 2.5 and self.memory(*ends) < 0.2 + 2 / np.sqrt(self.run.count)
+    def disagreement(self, first: int, last: int) -> float:
+        """How far the groups' means are from the whole mean at most, in standard errors."""
+        if self.groups == 1 or self.run.count < 8 * self.groups:
+            return 0.0
+        level, residual = self._ratios(self._window(first, last))
+        residual = np.where(np.abs(residual) > 1e-9 * np.abs(level)[:, None], residual, 0)
+        scaled, group = self._scaled(residual)[0], self.run.lanes.replication % self.groups
+        sums = [self.run.mean(scaled * (group == g)) for g in range(self.groups)]
+        score = (
+            np.abs(sums).max(initial=0) * self.groups * np.sqrt(self.run.count / (self.groups - 1))
+        )
+        return float(score - 0.35 * np.log(self.groups * len(scaled)))
 
-    def exploding(self, warmup: int) -> bool:
+    def mixing(self, warmup: int) -> Mixing:
+        """What the steps before `warmup` show."""
+        ends = (warmup // 4, warmup // 2, warmup)
+        if self.drift(*ends) >= _STEADY_SCORE:
+            growing = warmup >= _GROWN_BY and self._grows(warmup)
+            return Mixing.GROWING if growing else Mixing.DRIFTING
+        if self.disagreement(*ends[1:]) >= _GROUP_SCORE:
+            return Mixing.GROUPS_DIFFER
+        if self.memory(*ends) >= _FORGETFUL + 2 / np.sqrt(self.run.count):
+            return Mixing.APART
+        return Mixing.SETTLED
+
+    def _grows(self, warmup: int) -> bool:
         """Whether some part of the state grows in step with time, in all replications alike."""
-        if warmup < _EXPLODED_BY:
-            return False
         half, now = (self[step].probes - self[0].probes for step in (warmup // 2, warmup))
         before, mean = self.run.mean(half), self.run.mean(now)
         deviation = self._scaled(now - mean[:, None])[1]
-        return bool((np.abs(mean) > np.maximum(1.8 * np.abs(before), 2 * deviation)).any())
+        growing = np.abs(mean) > np.maximum(_IN_STEP * np.abs(before), 2 * deviation)
+        return bool(growing.any()) and self._grows_further_out(np.where(growing, mean, 0), warmup)
+
+    def _grows_further_out(self, growth: np.ndarray, warmup: int) -> bool:
+        """Whether it goes on from a state far along the same line. A stable model turns back."""
+        run = self.run
+        if not run.process.dynamics.keeps_states:
+            return True
+        growth = growth[: len(growth) // 2]  # the state's own numbers; their distances follow
+        states = jax.tree.map(np.array, run.states())
+        factor = min(_FURTHEST / (np.abs(growth).max() or 1), 1e6)
+        for row, step in zip(as_rows(states), growth, strict=False):
+            row += np.asarray(factor * step).astype(row.dtype)
+        far = Run(run.job, run.process, run.count, run.job.new_phase("far"), states, forgiving=True)
+        before = self._probes(far.lanes.state)
+        far.advance_to(warmup // 8)
+        with np.errstate(all="ignore"):
+            moved = far.mean(self._probes(far.lanes.state) - before)[: len(growth)]
+            return bool(
+                np.isfinite(far.sums()).all() and 8 * moved @ growth >= 0.5 * growth @ growth
+            )
 
     def _window(self, first: int, last: int) -> np.ndarray:
         """The watched sums, the number of steps, and last the duration."""

@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from jaxvr._gradients.smoothness import jumpy_parameters
+from jaxvr._gradients.smoothness import jumpy_parameters, reaching
 from jaxvr._models.base import Dynamics, Meter, spread
 from jaxvr._random import Stream
 
 PATHWISE, LIKELIHOOD = "pathwise", "likelihood-ratio"
+MAYBE, SURELY = 1, 2
 NO_ESTIMATOR = (
     "A parameter reaches a comparison, a rounding or an indicator in the step or the reward, so a "
     "pathwise derivative would miss the jump there. Write continuous pieces with jnp.maximum and "
@@ -30,3 +34,22 @@ def causes_of_jumps(
         return move.after, meter.read(move, meter.blank())
 
     return jumpy_parameters(step, spread(start, 2), moving)
+
+
+def parameters_that_matter(fixed: PyTree, moving: PyTree, slopes: PyTree, count: int) -> np.ndarray:
+    """Which parameters reach the start, a step or the reward of `(dynamics, reward, ...)`.
+
+    Each gets 0, `SURELY`, or `MAYBE` if it is one number of an array that does.
+    """
+
+    def step(state: PyTree, moving: PyTree) -> Any:
+        (dynamics, meter, *_), words = eqx.combine(moving, fixed), jnp.zeros(2, jnp.uint32)
+        move = dynamics.step(state, Stream(words, words, words[0], words[0]))
+        return dynamics.initial(), move.after, meter.read(move, ()), dynamics.likelihood(move)
+
+    start, matter = eqx.combine(moving, fixed)[0].initial(), np.zeros(count, int)
+    pairs = zip(reaching(step, spread(start, 2), moving), jax.tree.leaves(slopes), strict=True)
+    for reaches, slope in pairs:
+        moves = slope.reshape(count, -1).any(axis=1)
+        matter = np.maximum(matter, (reaches & moves) * (SURELY if slope.size == count else MAYBE))
+    return matter

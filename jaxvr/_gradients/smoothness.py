@@ -41,6 +41,14 @@ def jumpy_parameters(function: Callable, state: PyTree, moving: PyTree) -> list[
     return [values[i] for i in parameters if jumps_in(i)]
 
 
+def reaching(function: Callable, state: PyTree, moving: PyTree) -> list[bool]:
+    """For each leaf of `moving`, whether any output of `function(state, moving)` depends on it."""
+    closed = jax.make_jaxpr(function)(state, moving)
+    size, count = len(jax.tree.leaves(state)), len(jax.tree.leaves(moving))
+    seeds = ([FIXED] * size + [SMOOTH * (i == leaf) for i in range(count)] for leaf in range(count))
+    return [max(_follow(closed.jaxpr, [], marks)) != FIXED for marks in seeds]
+
+
 def _is_float(value: Any) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.inexact))
 

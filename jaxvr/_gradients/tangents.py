@@ -5,9 +5,7 @@ from before a regeneration add nothing, so `z` restarts there. Without one it sp
 three windows, and the oldest window's part shows how much the truncation leaves out.
 """
 
-import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,21 +14,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxvr._checks import gate as checks
-from jaxvr._engine.plan import Doubt, Plan, Reading, Sample
-from jaxvr._linalg.regression import fit_ratio, norm
-from jaxvr._models.base import Meter, Move, Wrapper
-from jaxvr._questions.ratio import quantile, read_channel, spread_of
+from jaxvr._models.base import Move, Wrapper
 from jaxvr._random import Stream, compute_once
 
 OFF_ZERO = (
     "A parameter moves a probability or a rate off zero. The paths never take that transition, so "
     "they cannot show its effect. Take the gradient at a small positive value."
-)
-_TRUNCATED = Doubt(
-    "The likelihood ratio's trace is too short for the model's memory, which biases the gradient. "
-    "Pass a longer trace, or analysis=Regenerative(state).",
-    curable=False,
 )
 
 
@@ -51,12 +40,23 @@ class Tangents(Wrapper):
     count: int = eqx.field(static=True)
 
     def initial(self) -> PyTree:
-        return self.starting_at(self.inner.initial())
+        """The start may move with the parameters, and a conserved quantity never forgets it."""
+        fresh, slopes = self.starting_at(self.inner.initial()), self.slopes[0].start
+        tangent = jax.tree.map(
+            lambda slope, zero: zero if slope is None else slope,
+            slopes,
+            fresh.tangent,
+            is_leaf=lambda x: x is None,
+        )
+        return fresh._replace(tangent=tangent)
 
     def starting_at(self, state: PyTree) -> PyTree:
         floats = eqx.filter(state, eqx.is_inexact_array)
         tangent = jax.tree.map(lambda leaf: np.zeros((self.count, *leaf.shape)), floats)
         return _Carried(state, tangent, (np.zeros(self.count),) * (1 if self.window is None else 3))
+
+    def work(self) -> int:
+        return self.inner.work() + 32 * self.count
 
     def is_at(self, state: _Carried, home: PyTree) -> Array:
         there = self.inner.is_at(state.inner, home)
@@ -92,6 +92,7 @@ class Tangents(Wrapper):
         z, y = sum(scores), compute_once(y)
         columns = [raw, y, jnp.where(impossible == 0, dy, jnp.nan) + z * y, dd + z * d]
         columns += [scores[-1] * y, scores[-1] * d] if self.window is not None else []
+        columns.append(score)
         return Move(state, _Carried(after, tangent, scores), d, columns, stream)
 
     def _recent(self, state: _Carried, score: Array, stream: Stream) -> tuple:
@@ -105,111 +106,3 @@ class Tangents(Wrapper):
             jnp.where(turn, new, middle),
             jnp.where(turn, middle, old),
         )
-
-
-class _Column(Meter):
-    index: int = eqx.field(static=True)
-    count: int = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return self.count
-
-    def read(self, move: Move, memory: PyTree) -> Array:
-        return move.detail[self.index]
-
-
-def differentiated(plan: Plan, tangents: Tangents, theta: np.ndarray) -> Plan:
-    """The plan that reads one estimate for each parameter."""
-    raw, value = _Column(0, 1), _Column(1, 1)
-    slopes = [_Column(i, tangents.count) for i in range(2, 4 if tangents.window is None else 6)]
-    channel = dataclasses.replace(plan.channels[0], raw=raw, base=raw, control=None, bounds=None)
-
-    original = plan
-
-    def reader(plan: Plan, sample: Sample) -> dict[str, Reading]:
-        level = read_channel(plan, channel, sample)
-        parts = [sample.units[plan.process.rows(meter)] for meter in (raw, value, *slopes)]
-        readings = [
-            _component(plan, sample, parts[0][0], parts[1][0], *(rows[i] for rows in parts[2:]))
-            for i in range(tangents.count)
-        ]
-        plan.job.choices["value"], plan.job.choices["value_stderr"] = level.value, level.stderr
-        largest = max(abs(reading.value) for reading in readings)
-        for i, reading in enumerate(readings):
-            if reading.flat and reading.value and _may_be_inexact(original, parts[1][0], sample):
-                # As for the value: a few unseen excursions, which the score magnifies.
-                floor = (
-                    level.stderr
-                    * plan.pilot.warmup
-                    / math.sqrt(sample.steps)
-                    / (abs(theta[i]) or 1)
-                )
-                widened = max(floor / reading.stderr, 1)
-                reading = dataclasses.replace(
-                    reading,
-                    stderr=widened * reading.stderr,
-                    half_width=widened * reading.half_width,
-                )
-            # Relative precision cannot be had at zero, so there it refers to the other scales.
-            near_zero = abs(reading.value) <= 4 * reading.stderr
-            scale = max(largest, abs(level.value) / (abs(theta[i]) or 1)) if near_zero else None
-            changed = dataclasses.replace(
-                reading, scale=scale, totals=level.totals, flat=level.flat
-            )
-            readings[i] = changed.doubting(*level.doubts)
-        return {str(i): reading for i, reading in enumerate(readings)}
-
-    return plan.but(
-        dynamics=tangents,
-        channels=(channel,),
-        extra_meters=(value, *slopes),
-        reader=reader,
-        wrapped=True,
-    )
-
-
-def _may_be_inexact(plan: Plan, y: np.ndarray, sample: Sample) -> bool:
-    return checks.may_vary_elsewhere(plan, plan.channels[0], y.sum() / sample.units[0].sum())
-
-
-def _component(
-    plan: Plan, sample: Sample, raw: Any, y: Any, top: Any, bottom: Any, *oldest: Any
-) -> Reading:
-    d = sample.units[0]
-    if not d.any():
-        return Reading(math.nan, math.inf, math.inf)
-    ratio = y.sum() / d.sum()
-
-    def slope_of(top: np.ndarray, bottom: np.ndarray) -> tuple[float, np.ndarray]:
-        """An estimate, and each unit's influence on it, through `ratio` too."""
-        terms = top - ratio * bottom - bottom.sum() / d.sum() * (y - ratio * d)
-        return terms.sum() / d.sum(), terms
-
-    slope, terms = slope_of(top, bottom)
-    fitted = 0
-    # The value's own control has mean zero, and often follows the derivative's noise too. Without
-    # one the difference is rounding, whose mean is not zero.
-    if len(d) >= 256 and norm(y - raw) > 1e-8 * norm(raw):
-        weights, fitted = fit_ratio(terms, d, (y - raw)[None])
-        terms = terms + weights[0] * (y - raw)
-        slope = terms.sum() / d.sum()
-    residual = terms - slope * d
-    size, freedom = spread_of(sample, residual, fitted)
-    rounding = 1e-12 * (np.abs(top).sum() + abs(ratio) * np.abs(bottom).sum())
-    stderr = float(max(size, rounding) / d.sum())
-    reading = Reading(
-        float(slope),
-        stderr,
-        quantile(plan.job.confidence, freedom) * stderr,
-        flat=bool(size <= rounding),
-    )
-    if not reading.flat:
-        reading = checks.examine_shape(reading, residual)
-    if oldest:
-        tail, terms = slope_of(*oldest)
-        # If the effect decays geometrically, what is left out is about tail^2 over the whole.
-        clear = abs(tail) > 4 * spread_of(sample, terms - tail * d)[0] / d.sum()
-        if clear and tail**2 > 0.25 * stderr * abs(slope):
-            reading = reading.doubting(_TRUNCATED)
-    return reading

@@ -13,6 +13,7 @@ import numpy as np
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import ModelError
 from jaxvr._methods.fitting import fit_on_pilot
+from jaxvr._methods.thinning import thinned
 from jaxvr._models.base import Meter, Model
 from jaxvr._models.finite import FiniteChain
 
@@ -80,6 +81,7 @@ class Control(Method):
     """A method that adds zero-mean columns to each reward. Subclasses give `columns`."""
 
     works_in_transient: ClassVar[bool] = False  # the columns have mean zero at every step
+    suits_any_reward: ClassVar[bool] = False  # the columns are the same for all, and so are shared
     differentiable: ClassVar[bool] = True
     pure: ClassVar[bool] = True
 
@@ -100,10 +102,14 @@ class Control(Method):
         if not self.works_in_transient:
             self.require_steady(plan)
         plan = self.arrange(plan)
-        return plan.each(lambda channel: self.attach(plan, _with_expected_reward(plan, channel)))
+        plan = plan.each(lambda channel: _with_expected_reward(plan, channel))
+        if not self.suits_any_reward:
+            return plan.each(lambda channel: self.attach(plan, channel))
+        shared = self.columns(plan, plan.channels[0])
+        return plan.each(lambda c: dataclasses.replace(c, columns=(*c.columns, *shared)))
 
     def prepare(self, plan: Plan) -> Plan:
-        return fit_on_pilot(self.attached(plan))
+        return thinned(fit_on_pilot(self.attached(plan)))
 
 
 def _with_expected_reward(plan: Plan, channel: Channel) -> Channel:
@@ -135,9 +141,9 @@ class Together(Method):
         return plan
 
     def prepare(self, plan: Plan) -> Plan:
-        return fit_on_pilot(self.attached(plan))
+        return thinned(fit_on_pilot(self.attached(plan)))
 
-    def __repr__(self) -> str:
+    def _describe(self) -> str:
         return " + ".join(map(describe, self.parts))
 
 
@@ -166,8 +172,8 @@ def as_method(method: Any) -> Method:
 
 def describe(part: Any) -> str:
     """A part as a user would write it, on one line, without its defaults or its arrays."""
-    if isinstance(part, Together):
-        return repr(part)
+    if isinstance(part, Method) and "_describe" in vars(type(part)):
+        return part._describe()  # type: ignore[attr-defined]
     if not isinstance(part, eqx.Module):
         if (
             isinstance(part, str | int | float | None)

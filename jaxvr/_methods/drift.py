@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxvr._engine.plan import Plan
 from jaxvr._methods.features import Combination, FeatureMap, Monomials, monomials
 from jaxvr._models.base import Meter, Model, Move, gather, is_traced
 from jaxvr._models.event import Jumps
 from jaxvr._models.finite import FiniteChain
+from jaxvr._models.successors import chances_of, neighbours
 from jaxvr._models.tables import Table
 from jaxvr._random import compute_once
 
@@ -65,10 +67,9 @@ class TableSurprise(Meter):
         return gather(self.g, move.after) - gather(self.ahead, move.before)
 
 
-def neighbours(state: Array, jumps: Jumps, rates: list[Array]) -> Array:
-    """Where each event leads, (D, K, replications); an event of rate zero stays put."""
-    possible = jnp.stack(rates) > 0
-    return state[:, None] + np.array(jumps, np.int32).T[:, :, None] * possible
+def least_chance(plan: Plan) -> np.ndarray:
+    """That of an event which fires 30 times in the steps that a fit sees."""
+    return np.array(30 / plan.pilot.fitting_steps())
 
 
 class EventDrift(Meter):
@@ -77,6 +78,14 @@ class EventDrift(Meter):
     g: FeatureMap
     jumps: Jumps = eqx.field(static=True)
     surprise: bool = eqx.field(static=True, default=False)
+    least: Any = None
+
+    @property
+    def of_state(self) -> bool:
+        return not self.surprise
+
+    def work(self) -> int:
+        return (len(self.jumps) + 1) * (self.g.work() + len(self.jumps[0]))
 
     @property
     def size(self) -> int:
@@ -87,7 +96,7 @@ class EventDrift(Meter):
         around = jnp.concatenate([state[:, None], neighbours(state, self.jumps, rates)], axis=1)
         values = compute_once(self.g(compute_once(around.reshape(len(state), -1))))
         values = values.reshape(self.size, len(rates) + 1, -1)
-        chances = [move.over_time(rate) for rate in rates]
+        chances = chances_of(move, self.least)
         if self.surprise:
             chances = [(move.detail.chosen == k) - jnp.nan_to_num(p) for k, p in enumerate(chances)]
         total = sum(p * (values[:, k + 1] - values[:, 0]) for k, p in enumerate(chances))
@@ -106,13 +115,18 @@ class PolynomialDrift(Meter):
 
     lower: Monomials
     jumps: Jumps = eqx.field(static=True)
+    least: Any = None
+
+    @property
+    def of_state(self) -> bool:
+        return True
 
     @property
     def size(self) -> int:
         return len(self.jumps) * self.lower.size
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        chances = compute_once(jnp.stack([move.over_time(rate) for rate in move.detail.rates]))
+        chances = compute_once(jnp.stack(chances_of(move, self.least)))
         return (chances[:, None] * self.lower(move.before)).reshape(self.size, -1)
 
     def _changes(self) -> Any:
@@ -133,6 +147,13 @@ class PolynomialDrift(Meter):
 class _FoldedPolynomial(Meter):
     lower: Monomials
     changes: Any  # (events, lower monomials)
+
+    @property
+    def of_state(self) -> bool:
+        return True
+
+    def work(self) -> int:
+        return 2 * self.changes.size
 
     def read(self, move: Move, memory: PyTree) -> Array:
         change = compute_once(self.lower.combined(self.changes, move.before))

@@ -17,7 +17,8 @@ from jaxtyping import PyTree
 from jaxvr._engine.plan import Plan
 from jaxvr._errors import ModelError, whole
 from jaxvr._models.base import as_rows
-from jaxvr._models.functions import call, need_function
+from jaxvr._models.functions import need_function
+from jaxvr._models.traced import Traced, trace
 from jaxvr._random import compute_once
 
 MOST_FEATURES = 1000
@@ -32,6 +33,10 @@ class FeatureMap(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, state: PyTree) -> Array: ...
+
+    def work(self) -> int:
+        """About how many numbers it computes for one state."""
+        return 4 * self.size
 
     def combined(self, weights: Any, state: PyTree) -> Array:
         """`weights @ features`, for a small matrix of weights."""
@@ -53,6 +58,11 @@ def monomials(dimensions: int, degree: int) -> tuple[tuple[int, ...], ...]:
     return tuple(m for power in range(degree + 1) for m in choose(range(dimensions), power))
 
 
+def without_infinity(row: Array) -> Array:
+    """An idle clock counts as zero."""
+    return jnp.where(jnp.isinf(row), 0, row) if row.dtype.kind == "f" else row
+
+
 class Monomials(FeatureMap):
     """Monomials of the standardised state, which keeps their regression well conditioned."""
 
@@ -69,7 +79,8 @@ class Monomials(FeatureMap):
         return len(self.terms)
 
     def standardised(self, state: PyTree) -> list[Array]:
-        return [(row - self.mean[i]) * (1 / self.scale[i]) for i, row in enumerate(as_rows(state))]
+        rows = map(without_infinity, as_rows(state))
+        return [(row - self.mean[i]) * (1 / self.scale[i]) for i, row in enumerate(rows)]
 
     def __call__(self, state: PyTree) -> Array:
         rows = self.standardised(state)
@@ -110,22 +121,24 @@ class Polynomial(Features):
 
 
 class UserFeatures(FeatureMap):
-    functions: tuple[Callable, ...]
-    args: PyTree
-    count: int = eqx.field(static=True, default=0)
+    functions: tuple[Traced, ...]
 
     @property
     def size(self) -> int:
-        return self.count
+        return sum(function.outputs.size for function in self.functions)
+
+    def work(self) -> int:
+        return sum(function.program.work() for function in self.functions)
 
     def __call__(self, state: PyTree) -> Array:
-        def one(x: PyTree) -> Array:
-            values = jax.tree.leaves([call("g", f, x, self.args) for f in self.functions])
-            if not values:
-                raise ModelError("g must return a number, or a list or array of numbers.")
-            return jnp.concatenate([jnp.asarray(value, float).ravel() for value in values])
+        parts = [jax.vmap(each, in_axes=-1, out_axes=-1)(state) for each in self.functions]
+        return jnp.concatenate(parts)
 
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(state)
+
+def as_vector(values: Any) -> Array:
+    if not jax.tree.leaves(values):
+        raise ModelError("g must return a number, or a list or array of numbers.")
+    return jnp.concatenate([jnp.asarray(each, float).ravel() for each in jax.tree.leaves(values)])
 
 
 class Basis(Features):
@@ -139,15 +152,10 @@ class Basis(Features):
 
     def on(self, plan: Plan) -> FeatureMap:
         args = getattr(plan.model, "args", None)
-        start = jax.tree.map(lambda a: a[..., None], plan.model.traceable_dynamics().initial())
-        count = eqx.filter_eval_shape(_evaluate, UserFeatures(self.features, args), start).shape[0]
-        return UserFeatures(
-            self.features, args, whole("The number of features", count, 1, MOST_FEATURES)
-        )
-
-
-def _evaluate(features: FeatureMap, state: PyTree) -> Array:
-    return features(state)
+        start = plan.model.traceable_dynamics().initial()
+        found = UserFeatures(tuple(trace("g", f, (start,), args, as_vector) for f in self.features))
+        whole("The number of features", found.size, 1, MOST_FEATURES)
+        return found
 
 
 class Combination(FeatureMap):
@@ -159,6 +167,9 @@ class Combination(FeatureMap):
     @property
     def size(self) -> int:
         return 1
+
+    def work(self) -> int:
+        return self.features.work()
 
     def __call__(self, state: PyTree) -> Array:
         return self.features.combined(self.weights[None], state)

@@ -11,7 +11,7 @@ from jaxvr._engine.plan import Channel, Plan
 from jaxvr._engine.process import Process
 from jaxvr._linalg.regression import fit_ratio
 from jaxvr._methods.features import monomials
-from jaxvr._models.base import Meter, as_rows, control_count
+from jaxvr._models.base import Meter, control_count, finite_rows
 from jaxvr._models.step import StepModel
 
 _WINDOWS, _WINDOWS_PER_CONTROL = 2, 16
@@ -26,13 +26,23 @@ def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
     channels = [channel for channel in plan.channels if channel.columns]
     meters = {id(m): m for channel in channels for m in (channel.folded, *channel.columns)}
     process = Process(plan.dynamics, tuple(meters.values()))
+    if plan.dynamics.keeps_states and all(meter.of_state for meter in meters.values()):
+        # Read at every kept state, which spares a stepping kernel of their own.
+        crude = {id(meter): meter for meter in plan.pilot.process.meters}
+        every = crude | meters
+        centres = tuple(None if key in crude else np.zeros(m.size) for key, m in every.items())
+        process = Process(plan.dynamics, tuple(every.values()), centres=centres, gap=1)
     # Longer windows are nearer the asymptotic variance, and a few columns make them cheap.
     cheap = min(2**13 // process.size, (plan.job.length or 2048) // 2, 1024)
     length = max(plan.pilot.window_length(), cheap)
     count = max(sum(map(control_count, c.columns)) for c in channels)
     windows = max(_WINDOWS, math.ceil(_WINDOWS_PER_CONTROL * count / plan.pilot.lanes))
     sums, states = plan.pilot.windows(process, length, windows)
-    if plan.steady and isinstance(plan.model, StepModel):
+    if (
+        plan.steady
+        and not all(meter.of_state for meter in meters.values())
+        and isinstance(plan.model, StepModel)
+    ):
         sums[1:] = _without_ends(sums[1:], states)
     return {
         channel.name: (
@@ -50,7 +60,7 @@ def _without_ends(sums: np.ndarray, states: list) -> np.ndarray:
     A perfect noise control still leaves `g(first) - g(last)`. That does not grow with the run, but
     in a window it would swamp the fit.
     """
-    rows = np.array([as_rows(state) for state in states], float).swapaxes(0, 1)
+    rows = np.array([finite_rows(state) for state in states]).swapaxes(0, 1)
     rows -= rows.mean(axis=(1, 2), keepdims=True)
     rows /= np.abs(rows).max(axis=(1, 2), keepdims=True) + 1e-300
     degree = max((p for p in range(5) if math.comb(len(rows) + p, p) <= _MOST_END_TERMS), default=0)

@@ -11,12 +11,13 @@ from jax import Array
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import ModelError, whole
 from jaxvr._methods.base import Control
-from jaxvr._methods.drift import EventDrift, TableDrift, neighbours
+from jaxvr._methods.drift import EventDrift, TableDrift
 from jaxvr._methods.features import Combination, FeatureMap
 from jaxvr._models.base import Meter, is_traced
 from jaxvr._models.event import EventModel, EventWalk
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.functions import StateReward
+from jaxvr._models.successors import neighbours
 
 _MOST_PATHS = 4096
 _MOST_ENTRIES = 2**28
@@ -125,6 +126,9 @@ class _Lookahead(FeatureMap):
     @property
     def size(self) -> int:
         return self.depth
+
+    def work(self) -> int:
+        return len(self.walk.jumps) ** (self.depth - 1) * self.walk.work()
 
     def __call__(self, state: Array) -> Array:
         return self._sums(state, self.depth)

@@ -37,6 +37,9 @@ class _Network(FeatureMap):
     def size(self) -> int:
         return 1
 
+    def work(self) -> int:
+        return sum(layer.weight.size // 8 + 8 * len(layer.weight) for layer in self.layers)
+
     def __call__(self, state: Array) -> Array:
         mean, scale = lax.stop_gradient((self.mean[:, None], self.scale[:, None]))
         z = (state - mean) / scale

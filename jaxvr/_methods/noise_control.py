@@ -15,7 +15,7 @@ from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import ModelError, whole
 from jaxvr._methods.base import Control
 from jaxvr._methods.features import MOST_FEATURES, FeatureMap, Polynomial, as_features, monomials
-from jaxvr._models.base import Inner, Meter, Move, as_rows
+from jaxvr._models.base import Inner, Meter, Move, as_rows, is_traced
 from jaxvr._models.step import StepModel
 from jaxvr._random import compute_once
 
@@ -33,6 +33,7 @@ class NoiseControl(Control):
     features: Any
     order: int
     works_in_transient: ClassVar[bool] = True
+    suits_any_reward: ClassVar[bool] = True
 
     def __init__(self, features: Any = Polynomial(1), order: int = 2) -> None:  # noqa: B008
         self.features, self.order = as_features(features), whole("order", order, 1, 6)
@@ -45,7 +46,9 @@ class NoiseControl(Control):
                 "NoiseControl needs declared noise: give the StepModel noise=vr.distributions..., "
                 "in place of a key. Otherwise use Crude."
             )
-        meter = _NoiseProducts(self.features.on(plan), terms)
+        meter = _NoiseProducts(
+            self.features.on(plan), terms, _seen(model, terms, plan.pilot.fitting_steps())
+        )
         whole("Features times powers of the noise", meter.size, 1, MOST_FEATURES)
         return [meter if plan.steady else Inner(meter)]
 
@@ -56,6 +59,20 @@ def noise_terms(model: StepModel, order: int) -> Terms:
     if count <= _MOST_TO_CROSS:
         return monomials(count, order)[1:]
     return tuple((i,) * power for power in range(1, order + 1) for i in range(count))
+
+
+def _seen(model: StepModel, terms: Terms, steps: int) -> Any:
+    """1 for each term whose noise shows its variance in `steps` draws, and 0 for the others.
+
+    Noise that has not is a constant to the fit, which could then cancel the reward itself. One draw
+    in every `kurtosis` carries the variance: for a rare switch, that is one over its chance.
+    """
+    xp: Any = jnp if is_traced(model.noise) else np
+    shown = []
+    for source in model.dynamics().sources:
+        enough = 30 * source.central_moment(4) <= steps * source.variance**2
+        shown += list(xp.broadcast_to(enough, source.shape).ravel())
+    return xp.stack([math.prod(shown[i] * 1.0 for i in term) for term in terms])
 
 
 def _centred_powers(move: Move, terms: Terms) -> list[Any]:
@@ -81,13 +98,14 @@ def _centred_powers(move: Move, terms: Terms) -> list[Any]:
 class _NoiseProducts(Meter):
     features: FeatureMap
     terms: Terms = eqx.field(static=True)
+    seen: Any
 
     @property
     def size(self) -> int:
         return self.features.size * len(self.terms)
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        powers = compute_once(jnp.stack(_centred_powers(move, self.terms)))
+        powers = compute_once(jnp.stack(_centred_powers(move, self.terms)) * self.seen[:, None])
         return (self.features(move.before)[:, None] * powers).reshape(self.size, -1)
 
     def weighted(self, weights: Any) -> Meter:

@@ -90,6 +90,7 @@ class Splitting(Method):
             inspect=inspect,
             slowdown=len(levels) + 1,
             wrapped=True,
+            seeks_rare_states=True,
         )
 
     def _importance(self, plan: Plan) -> Any:

@@ -4,9 +4,10 @@ Inside the engine every array has the replications on its last axis.
 """
 
 import abc
+import dataclasses
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,14 +29,32 @@ class Move(NamedTuple):
     duration: Array | None  # None stands for 1, which the engine need not add up
     detail: Any  # the edge taken, the rates, or the noise
     stream: Stream
+    shared: dict | None = None  # what several meters need, computed by the first
+
+    def once(self, name: Any, compute: Callable[[], T]) -> T:
+        """`compute()`, shared by the meters that ask for it by the same `name` on this move."""
+        if self.shared is None:
+            return compute()
+        if name not in self.shared:
+            self.shared[name] = compute()
+        return self.shared[name]
 
     def over_time(self, rate: Any) -> Array:
         """What `rate` accrues during the step."""
         return rate if self.duration is None else rate * self.duration
 
 
+class Tilt(NamedTuple):
+    """How each scout prefers to move."""
+
+    push: Array  # (choices, scouts): the log of the factor on each choice's odds
+    bold: Array  # these scouts also treat rare choices as common ones
+
+
 class Dynamics(eqx.Module):
     """How a model moves."""
+
+    keeps_states: ClassVar[bool] = False  # its kernel always hands over kept states
 
     @abc.abstractmethod
     def initial(self) -> PyTree:
@@ -64,9 +83,18 @@ class Dynamics(eqx.Module):
         """The same moves, differentiated through their probabilities wherever that is possible."""
         return self
 
-    def exploring(self) -> "Dynamics | None":
-        """The same moves with other probabilities, to reach states that are seldom visited."""
-        return None
+    @property
+    def pushes(self) -> int:
+        """How many choices a `Tilt` can push. Zero if the steps cannot be tilted."""
+        return 0
+
+    def tilted_step(self, state: PyTree, stream: Stream, tilt: "Tilt") -> tuple[Move, Array]:
+        """A possible move with other odds, and the log of its true chance over its tilted one."""
+        raise NotImplementedError
+
+    def work(self) -> int:
+        """About how many numbers a step computes. Choices use this, as a clock would vary."""
+        return 32
 
     def explain_fault(self, state: PyTree) -> str:
         """Why the step from one replication's `state` gave something non-finite."""
@@ -85,6 +113,13 @@ class Wrapper(Dynamics):
 
     inner: Dynamics
 
+    def around(self, inner: Dynamics) -> Self:
+        """The same wrapper on other dynamics of the same model."""
+        return dataclasses.replace(self, inner=inner)
+
+    def work(self) -> int:
+        return self.inner.work() + 32
+
     def explain_fault(self, state: PyTree) -> str:
         return self.inner.explain_fault(state.inner)
 
@@ -94,6 +129,15 @@ class Wrapper(Dynamics):
 
 class Meter(eqx.Module):
     """Columns that the engine adds up over the steps."""
+
+    @property
+    def of_state(self) -> bool:
+        """Whether it is a function of the state alone, so that kept states can stand for all."""
+        return False
+
+    def work(self) -> int:
+        """About how many numbers a reading computes."""
+        return 4 * self.size
 
     @property
     def size(self) -> int:
@@ -135,6 +179,13 @@ class Weighted(Meter):
     inner: Meter
     weights: Array
 
+    @property
+    def of_state(self) -> bool:
+        return self.inner.of_state
+
+    def work(self) -> int:
+        return self.inner.work()
+
     def read(self, move: Move, memory: PyTree) -> Array:
         columns = jnp.atleast_2d(self.inner.read(move, memory))
         return (self.weights[:, None] * columns).sum(0)
@@ -171,6 +222,13 @@ class Sum(Meter):
     left: Meter
     right: Meter
 
+    @property
+    def of_state(self) -> bool:
+        return self.left.of_state and self.right.of_state
+
+    def work(self) -> int:
+        return self.left.work() + self.right.work()
+
     def following(self, model: "Model") -> Meter:
         return self.left.following(model).plus(self.right.following(model))
 
@@ -187,6 +245,15 @@ class Sum(Meter):
 class Model(eqx.Module):
     """A jump chain: each step has a reward and a duration."""
 
+    # A `StartTable`, if there are several starts. Format 1's fingerprints do not have this field.
+    starts: Any = eqx.field(default=None, kw_only=True, metadata={"since": 2})
+
+    has_matrix: ClassVar[bool] = False  # its transitions are listed
+
+    def as_it_stands(self) -> "Model":
+        """The model for one call of an entry point, over which its functions are traced once."""
+        return self
+
     @abc.abstractmethod
     def dynamics(self) -> Dynamics:
         """The fastest way to step this model."""
@@ -194,6 +261,10 @@ class Model(eqx.Module):
     def traceable_dynamics(self) -> Dynamics:
         """A way to step it that works on traced parameters and in float32."""
         return self.dynamics()
+
+    def start_table(self) -> Any:
+        """`starts`, with the types that the dynamics use."""
+        return self.starts and self.starts.like(self.traceable_dynamics().initial())
 
     def dynamics_near(self, concrete: "Model") -> Dynamics:
         """The fast dynamics of `concrete`, with this traced model's parameters for derivatives."""
@@ -219,6 +290,14 @@ class Model(eqx.Module):
         """Draws the time that a step takes, if that is random."""
         return None
 
+    def successors(self) -> Any:
+        """What gives `Pg` at a state from `g` at a few others, if the model offers that."""
+        return None
+
+    def elapsed(self) -> Callable[[Move], Array] | None:
+        """The time on the clock that a step takes, if steps count something else."""
+        return None
+
     def known_return(self) -> tuple[PyTree, float] | None:
         """A state known to recur, and the least share of the steps that it takes."""
         return None
@@ -235,9 +314,9 @@ class Model(eqx.Module):
         """Certain limits on the long-run average of `meter`, if the model has any."""
         return None
 
-    def stagger(self) -> int:
-        """Replications start up to this many steps apart, so that a period cannot align them."""
-        return 60
+    def period(self) -> int | None:
+        """The period of the jump chain, if it is known."""
+        return None
 
 
 def gather(table: Any, index: Array) -> Array:
@@ -275,6 +354,11 @@ def spread(one: PyTree, count: int) -> PyTree:
 def as_rows(state: PyTree) -> list[Any]:
     """Every number in the state, as a list of vectors over the replications."""
     return [row for leaf in jax.tree.leaves(state) for row in leaf.reshape(-1, leaf.shape[-1])]
+
+
+def finite_rows(state: PyTree) -> np.ndarray:
+    """The state's numbers as floats, with zero for `inf`, which stands for an idle clock."""
+    return np.nan_to_num(np.array(as_rows(state), float), posinf=0, neginf=0)
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -16,6 +16,7 @@ from jaxvr._errors import ModelError, whole
 from jaxvr._models.base import is_traced
 
 MAX_STATES = 2**27
+DUST = 1e-14  # of a sum's size: the rounding of some tens of additions
 ROW_SUM_TOLERANCE = 1e-5  # wide enough for rows that were normalised in float32
 
 
@@ -88,6 +89,17 @@ def numbers(what: str, data: Any) -> Any:
         ) from None
 
 
+def without_dust(values: Any, scale: Any = None) -> Any:
+    """`values`, with zero for what only rounding made negative, such as `1 - (0.33 + 0.56 + 0.11)`.
+
+    `scale` is the size of the numbers that were subtracted; by default, the largest value.
+    """
+    if is_traced(values):
+        return values
+    scale = np.abs(values).max(initial=0) if scale is None else scale
+    return np.where((values < 0) & (values >= -DUST * scale), 0.0, values)
+
+
 def read_matrix(data: Any, names: Sequence[Any] | None) -> tuple[Graph, Any]:
     """The graph of a matrix or `EdgeList`, and a value for each edge. Repeated edges add."""
     edges = data if isinstance(data, EdgeList) else edges_of(data)
@@ -105,6 +117,9 @@ def read_matrix(data: Any, names: Sequence[Any] | None) -> tuple[Graph, Any]:
         starts = np.searchsorted(pairs, np.arange(n + 1) * n).astype(np.int32)
         graph = Graph(starts, (pairs % n).astype(np.int32), labels)
         return graph, jax.ops.segment_sum(value, slot, len(pairs))
+    if (value < 0).any():
+        sizes = np.where(np.isfinite(value), np.abs(value), 0)
+        value = without_dust(value, np.bincount(source, sizes, n)[source])
     # Before adding, so that a repeated entry cannot hide a negative one.
     bad = ~np.isfinite(value) | ((value < 0) & (source != target))
     if bad.any():

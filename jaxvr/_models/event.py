@@ -1,9 +1,10 @@
 """Continuous-time chains on integer vectors, given by their events."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,10 +14,14 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
-from jaxvr._models.base import Dynamics, Move, gather, is_traced, show_state
-from jaxvr._models.edges import numbers
-from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
+from jaxvr._models.base import Dynamics, Move, Tilt, gather, is_traced, show_state
+from jaxvr._models.edges import DUST, numbers
+from jaxvr._models.functions import FunctionModel, drift_probes, need_function
 from jaxvr._models.holding import exponential_holding
+from jaxvr._models.labels import by_name
+from jaxvr._models.starts import Starts
+from jaxvr._models.successors import Neighbours
+from jaxvr._models.traced import Traced, as_arrays, trace
 from jaxvr._random import Stream, compute_once
 
 # States are checked at least every 2^14 steps, so these keep them inside an int32.
@@ -36,47 +41,50 @@ class Event(NamedTuple):
 class EventWalk(Dynamics):
     """The jump chain, with mean holding times. It needs no bound on the rates."""
 
-    rates: Callable
-    args: PyTree
+    rates: Traced
     start: np.ndarray
     jumps: Jumps = eqx.field(static=True)
     traced_jumps: Array | None = None
+    keeps_states: ClassVar[bool] = True
 
     def initial(self) -> PyTree:
         return self.start
 
     def rates_at(self, state: Array) -> list[Array]:
         """Each event's rate, kept apart: XLA is slow on small stacked arrays."""
-
-        def one(x: Array) -> list[Array]:
-            rates = call("rates", self.rates, x, self.args)
-            listed = isinstance(rates, list | tuple) or np.ndim(rates) == 1
-            found = [jnp.asarray(rate, float) for rate in (rates if listed else [])]
-            if len(found) != len(self.jumps) or any(rate.size != 1 for rate in found):
-                shapes = [r.shape for r in found] if listed else f"shape {np.shape(rates)}"
-                raise ModelError(
-                    f"rates must return {len(self.jumps)} numbers, one for each row of jumps, as "
-                    f"in `return [arrival, service * (x[0] > 0)]`. It gave {len(found)}: {shapes}."
-                )
-            return [rate.reshape(()) for rate in found]
-
-        return jax.vmap(one, in_axes=-1)(state)
+        return list(jax.vmap(self.rates, in_axes=-1, out_axes=-1)(state))
 
     def step(self, state: Array, stream: Stream) -> Move:
         rates = self.rates_at(state)
+        return self._move(state, stream, rates, _choose(rates, stream))
+
+    def _move(self, state: Array, stream: Stream, rates: list[Array], chosen: Array) -> Move:
         total = functools.reduce(operator.add, rates)
-        sound = (functools.reduce(jnp.minimum, rates) >= 0) & (total < jnp.inf)
+        sound = (functools.reduce(jnp.minimum, rates) >= -DUST * total) & (total < jnp.inf)
         duration = compute_once(jnp.where(sound, 1 / total, jnp.nan))
-        index = compute_once(jnp.where(total > 0, self.choose(rates, stream), len(rates)))
+        index = compute_once(jnp.where(total > 0, chosen, len(rates)))
         return Move(state, state + self._jump(index), duration, Event(index, rates), stream)
 
-    def choose(self, rates: list[Array], stream: Stream) -> Array:
-        running = [rates[0]]
-        for rate in rates[1:]:
-            running.append(running[-1] + rate)
-        level = stream.uniform() * running[-1]
-        none = jnp.zeros(level.shape, jnp.int32)
-        return sum(((level > edge).astype(jnp.int32) for edge in running[:-1]), none)
+    @property
+    def pushes(self) -> int:
+        return len(self.jumps)
+
+    def tilted_step(self, state: Array, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
+        rates = compute_once(jnp.stack(self.rates_at(state)))
+        total = rates.sum(axis=0)
+        possible = rates > DUST * total
+        odds = compute_once(jnp.where(tilt.bold, 1.0, rates) * possible * jnp.exp(tilt.push))
+        running = compute_once(jnp.cumsum(odds, axis=0))
+        index = (stream.uniform() * running[-1] > running[:-1]).sum(axis=0, dtype=jnp.int32)
+        index = compute_once(index)
+        ratio = jnp.take_along_axis(rates / odds, index[None], 0)[0] * running[-1] / total
+        duration = jnp.where((rates.min(axis=0) >= -DUST * total), 1 / total, jnp.nan)
+        after = state + self._jump(jnp.where(total > 0, index, len(rates)))
+        move = Move(state, after, duration, Event(index, list(rates)), stream)
+        return move, jnp.where(total > 0, jnp.log(ratio), 0)
+
+    def work(self) -> int:
+        return self.rates.program.work() + 4 * len(self.jumps) + 2 * len(self.start) + 32
 
     def _jump(self, index: Array) -> Array:
         if self.traced_jumps is not None:
@@ -101,12 +109,9 @@ class EventWalk(Dynamics):
         )
         return jnp.log(move.over_time(chosen)), jnp.asarray(impossible)
 
-    def exploring(self) -> Dynamics:
-        return _Explorer(self.rates, self.args, self.start, self.jumps)
-
     def explain_fault(self, state: PyTree) -> str:
         rates = np.array([rate[0] for rate in self.rates_at(jnp.asarray(state)[:, None])])
-        bad = ~(np.isfinite(rates) & (rates >= 0))
+        bad = ~(np.isfinite(rates) & (rates >= -DUST * np.nansum(rates)))
         if bad.any():
             return (
                 f"Event {bad.argmax()} has rate {rates[bad.argmax()]} in state "
@@ -131,13 +136,11 @@ class EventWalk(Dynamics):
         return drift_probes(state, self.start)
 
 
-class _Explorer(EventWalk):
-    """Each lane has its own strong taste among the possible events, so it wanders far."""
-
-    def choose(self, rates: list[Array], stream: Stream) -> Array:
-        fixed = stream._replace(step_low=jnp.uint32(0)).branch(1)
-        tastes = [(rate > 0) * fixed.uniform(k) ** 4 for k, rate in enumerate(rates)]
-        return super().choose(tastes, stream)
+def _choose(rates: list[Array], stream: Stream) -> Array:
+    running = list(itertools.accumulate(rates))
+    level = stream.uniform() * running[-1]
+    none = jnp.zeros(level.shape, jnp.int32)
+    return sum(((level > edge).astype(jnp.int32) for edge in running[:-1]), none)
 
 
 class EventModel(FunctionModel):
@@ -164,7 +167,14 @@ class EventModel(FunctionModel):
         known = np.zeros(table.shape, int) if is_traced(table) else table
         self.jumps = tuple(map(tuple, known.tolist()))
         self.rates, self.args = need_function("rates", rates, "rates(x, args)"), as_arrays(args)
-        self.start = self.as_state(start)
+        names = list(map(str, jumps.columns)) if hasattr(jumps, "columns") else None
+
+        def as_state(state: Any) -> np.ndarray:
+            labelled = names is not None and hasattr(state, "iloc")
+            return self.as_state(by_name(names, state, "start", "jumps") if labelled else state)
+
+        self.starts = start.table(as_state) if isinstance(start, Starts) else None
+        self.start = self.starts.first() if self.starts else as_state(start)
 
     def as_state(self, state: Any) -> np.ndarray:
         vector = _integers("A state", state, _LARGEST_COUNT)
@@ -176,14 +186,31 @@ class EventModel(FunctionModel):
             )
         return vector
 
-    def dynamics(self) -> EventWalk:
-        return EventWalk(self.rates, self.args, self.start, self.jumps, self.traced_jumps)
+    def _traced_dynamics(self) -> EventWalk:
+        rates = trace("rates", self.rates, (self.start,), self.args, self._checked_rates)
+        return EventWalk(rates, self.start, self.jumps, self.traced_jumps)
+
+    def _checked_rates(self, rates: Any) -> Any:
+        if eqx.is_array(rates) and rates.shape == (len(self.jumps),):
+            return jnp.asarray(rates, float)
+        listed = isinstance(rates, list | tuple) or np.ndim(rates) == 1
+        found = [jnp.asarray(rate, float) for rate in (rates if listed else [])]
+        if len(found) != len(self.jumps) or any(rate.size != 1 for rate in found):
+            shapes = [r.shape for r in found] if listed else f"shape {np.shape(rates)}"
+            raise ModelError(
+                f"rates must return {len(self.jumps)} numbers, one for each row of jumps, as "
+                f"in `return [arrival, service * (x[0] > 0)]`. It gave {len(found)}: {shapes}."
+            )
+        return [rate.reshape(()) for rate in found]
 
     def known_jumps(self) -> Jumps:
         """The jumps, for a control that is built from them."""
         if self.traced_jumps is not None:
             raise ModelError("Under jit, a control needs jumps as a list or a NumPy array.")
         return self.jumps
+
+    def successors(self) -> Neighbours:
+        return Neighbours(self.known_jumps())
 
     def holding_times(self) -> Callable[[Move], Array]:
         return exponential_holding

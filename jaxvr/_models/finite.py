@@ -1,9 +1,10 @@
 """Chains whose transitions can be listed."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +14,18 @@ from jaxvr._errors import ModelError, whole
 from jaxvr._models import structure
 from jaxvr._models.alias import build_alias
 from jaxvr._models.base import Dynamics, Meter, Model, Move, cached, is_traced
-from jaxvr._models.edges import ROW_SUM_TOLERANCE, EdgeList, Graph, read_matrix, stochastic
-from jaxvr._models.functions import scalar_of
+from jaxvr._models.edges import (
+    ROW_SUM_TOLERANCE,
+    EdgeList,
+    Graph,
+    read_matrix,
+    stochastic,
+    without_dust,
+)
+from jaxvr._models.functions import scalar_function
 from jaxvr._models.holding import GammaHolding, exponential_holding
 from jaxvr._models.rewards import TransitionReward, edge_values, state_values
+from jaxvr._models.starts import Starts, StartTable
 from jaxvr._models.tables import EPSILON, AliasWalk, EdgeTable, SearchWalk, Table
 
 
@@ -29,11 +38,14 @@ class FiniteChain(Model):
     holding_variance: Any
     absorbed: Any  # states of a continuous chain whose self-loop only stands for staying put
     start: int = eqx.field(static=True)
+    has_matrix: ClassVar[bool] = True
 
     def _set(self, graph: Graph, probability: Any, start: Any, *holding: Any) -> None:
         self.graph, self.probability = graph, probability
         self.holding, self.holding_variance, self.absorbed = (*holding, None, None, None)[:3]
-        self.start = 0 if start is None else _state_number(graph, start, "start")
+        self.starts = _start_table(graph, start)
+        first = self.starts.first() if self.starts else start
+        self.start = 0 if first is None else _state_number(graph, first, "start")
 
     @classmethod
     def from_edges(
@@ -98,9 +110,6 @@ class FiniteChain(Model):
     def period(self) -> int:
         return cached(self, "period", lambda: structure.period(self.matrix(), self.recurrent()))
 
-    def stagger(self) -> int:
-        return self.period()
-
     def check_steady_state(self) -> str | None:
         if len(self.recurrent()) > 1 or self.n == 1:
             return None
@@ -115,6 +124,9 @@ class FiniteChain(Model):
     def dynamics(self) -> Dynamics:
         table = cached(self, "alias", lambda: build_alias(self.graph, np.asarray(self.probability)))
         return AliasWalk(table, self.holding, self.as_state(self.start))
+
+    def start_table(self) -> StartTable | None:
+        return self.starts
 
     def dynamics_near(self, concrete: Model) -> Dynamics:
         walk = concrete.dynamics()
@@ -147,6 +159,9 @@ class FiniteChain(Model):
     def indicator(self, states: Any) -> Table:
         if callable(states):
             return Table(self.tabulate("until", states))
+        is_labelled = hasattr(states, "iloc") and len(states) == self.n
+        if is_labelled and set(states) <= {0, 1} and (states.dtype == bool or self.n > 2):
+            return Table(state_values(self.graph, states, "until"))
         listed = np.atleast_1d(states)
         is_mask = listed.dtype == bool or (len(listed) == self.n > 2 and set(listed) <= {0, 1})
         if is_mask:
@@ -157,7 +172,8 @@ class FiniteChain(Model):
     def tabulate(self, what: str, function: Any) -> Any:
         """A vector over the states, from a vector or from a function of the state's number."""
         if callable(function):
-            function = scalar_of(what, function, jnp.arange(self.n), None)
+            traced = scalar_function(what, function, self.as_state(0), None)
+            function = jax.vmap(traced)(jnp.arange(self.n))
         return state_values(self.graph, function, what)
 
     def holding_times(self) -> Callable[[Move], Array] | None:
@@ -310,7 +326,28 @@ def _unwrap(data: Any, names: Sequence[Any] | None) -> tuple[Any, Sequence[Any] 
             )
         found = rows if rows != plain else columns if sorted(columns) != sorted(plain) else None
         data = data.to_numpy()
+        given = None if names is None else list(map(str, names))
+        if found is not None and given is not None and sorted(given) == sorted(found):
+            order = [found.index(name) for name in given]
+            data = data[np.ix_(order, order)]
     return data, found if names is None else names
+
+
+def _start_table(graph: Graph, start: Any) -> StartTable | None:
+    if isinstance(start, Starts):
+        return start.table(lambda state: np.int32(_state_number(graph, state, "A start")))
+    if isinstance(start, str) or not np.ndim(start):
+        return None
+    chances = without_dust(state_values(graph, start, "start, as a vector of probabilities,"))
+    if is_traced(chances):
+        raise ModelError("The probabilities of the start cannot be traced or differentiated.")
+    if (chances < 0).any() or abs(chances.sum() - 1) > ROW_SUM_TOLERANCE:
+        raise ModelError(
+            f"The probabilities of the start must not be negative, and must sum to 1, not "
+            f"{chances.sum():.6g}. For a list of states, use Starts(states)."
+        )
+    states = np.flatnonzero(chances).astype(np.int32)
+    return StartTable(states, chances[states] / chances.sum())
 
 
 def _state_number(graph: Graph, state: Any, what: str) -> int:

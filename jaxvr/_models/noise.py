@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxvr._errors import ModelError
 from jaxvr._models.base import is_traced
-from jaxvr._models.edges import numbers
-from jaxvr._random import Stream, fine_uniform
+from jaxvr._models.edges import numbers, without_dust
+from jaxvr._random import Stream
 
 
 class Distribution(eqx.Module):
@@ -54,6 +53,11 @@ class Distribution(eqx.Module):
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     @property
+    def _uniforms(self) -> int:
+        """How many uniforms make one draw."""
+        return int(np.prod(self.shape))
+
+    @property
     def mean(self) -> Any:
         return self.moment(1)
 
@@ -82,18 +86,11 @@ class Distribution(eqx.Module):
     def _uniform(self, stream: Stream, which: Any = 0) -> Array:
         return stream.uniform(self._draws(which))
 
-    # These two are drawn in float32, which is several times faster on a CPU. A draw's error is
-    # about 1e-7 of its size, and the tails come from small uniforms, which keep their precision.
     def _normal(self, stream: Stream) -> Array:
-        def by_symmetry(a: Array, b: Array) -> Array:
-            size = ndtri(fine_uniform(a, b) / 2)
-            return jnp.where(a & 1, size, -size)
-
-        return stream.narrowed(by_symmetry, self._draws()).astype(float)
+        return stream.normal(self._draws())
 
     def _exponential(self, stream: Stream, which: Any = 0) -> Array:
-        draw = stream.narrowed(lambda a, b: -jnp.log(fine_uniform(a, b)), self._draws(which))
-        return draw.astype(float)
+        return stream.exponential(self._draws(which))
 
 
 def key_words(key: Array) -> Array:
@@ -107,6 +104,8 @@ def key_words(key: Array) -> Array:
 def parameter(name: str, value: Any, low: float = -np.inf, strict: bool = True) -> Any:
     """A checked, finite parameter above `low`."""
     array = numbers(name, value)
+    if low == 0 and not strict:
+        array = without_dust(array, 1.0)
     if (
         not is_traced(array)
         and not (np.isfinite(array) & (array > low if strict else array >= low)).all()

@@ -1,5 +1,6 @@
 """The single-server queue."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvr._errors import ModelError
-from jaxvr._models.base import is_traced
+from jaxvr._models.base import Move, is_traced
 from jaxvr._models.noise import Distribution
 from jaxvr._models.step import StepModel
 
@@ -16,20 +17,41 @@ def _lindley(wait: Array, noise: tuple[Array, Array], args: None) -> Array:
     return jnp.maximum(wait + noise[1] - noise[0], 0.0)
 
 
+def _interarrival_time(move: Move) -> Array:
+    return move.detail[0][0]
+
+
 class SingleServerQueue(StepModel):
-    """GI/G/1, first come first served. The state is a customer's wait: `W' = max(W + S - A, 0)`."""
+    """GI/G/1, first come first served. The state is a customer's wait: `W' = max(W + S - A, 0)`.
+
+    A step is a customer, and averages are over customers. Under `FiniteHorizon(time=T)` the first
+    arrives at time 0, and the episode holds all who arrive before `T`.
+
+    Args:
+        interarrival: the law of the times between arrivals.
+        service: the law of the service times.
+
+    Example:
+        `vr.estimate(vr.SingleServerQueue(Exponential(0.9), Erlang(2, 2)), lambda w, args: w)`
+    """
 
     def __init__(self, interarrival: Distribution, service: Distribution) -> None:
         super().__init__(_lindley, 0.0, (interarrival, service))
         for name, law in (("interarrival", interarrival), ("service", service)):
             if law.shape or (not is_traced(law) and law.least() < 0):
                 raise ModelError(f"The {name} time must be one number that is never negative.")
-        if not is_traced(self.noise) and not service.mean < interarrival.mean:
-            load = service.mean / interarrival.mean if interarrival.mean else np.inf
+
+    def check_steady_state(self) -> None:
+        if not is_traced(self.noise) and not self.service.mean < self.interarrival.mean:
+            load = self.load if self.interarrival.mean else np.inf
             raise ModelError(
-                f"The load is {load:.6g}, so the queue is overloaded and has no steady state. "
-                "The mean service time must be below the mean interarrival time."
+                f"The load is {load:.6g}, so the queue is overloaded and has no steady state. The "
+                "mean service time must be below the mean interarrival time, or ask about a "
+                "FiniteHorizon."
             )
+
+    def elapsed(self) -> Callable[[Move], Array]:
+        return _interarrival_time
 
     @property
     def interarrival(self) -> Distribution:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jaxvr._errors import ModelError
 from jaxvr._models.base import is_traced
 from jaxvr._models.edges import Graph, numbers
+from jaxvr._models.labels import by_name, frame_by_name
 
 
 class TransitionReward(eqx.Module):
@@ -27,8 +28,9 @@ def state_values(graph: Graph, data: Any, what: str = "The reward") -> Any:
         raise ModelError(
             f"{what} on a finite chain is a vector with one value for each state, not a function."
         )
-    if graph.names is not None and hasattr(data, "iloc") and data.ndim == 1:
-        data = _by_name(graph.names, data, what)
+    if hasattr(data, "iloc"):
+        series = data.iloc[:, 0] if data.shape[1:] == (1,) else data
+        data = by_name(graph.names, series, what) if series.ndim == 1 else data
     values = numbers(what, data)
     if values.shape != (graph.n,):
         hint = " For a reward on each jump, use TransitionReward(F)." if values.ndim == 2 else ""
@@ -42,21 +44,10 @@ def state_values(graph: Graph, data: Any, what: str = "The reward") -> Any:
     return values
 
 
-def _by_name(names: tuple[str, ...], series: Any, what: str) -> Any:
-    if type(series.index).__name__ == "RangeIndex" and not set(map(str, series.index)) <= set(
-        names
-    ):
-        return series
-    values = dict(zip(map(str, series.index), series, strict=True))
-    strays = set(values) ^ set(names)
-    if strays or len(values) != len(series):
-        example = f", but {min(strays)!r} is in only one of them" if strays else ", once each"
-        raise ModelError(f"{what} and the chain must name the same states{example}.")
-    return [values[name] for name in names]
-
-
 def edge_values(graph: Graph, data: Any) -> Any:
     """The entries of a square matrix on the chain's transitions."""
+    if hasattr(data, "iloc") and data.ndim == 2:
+        data = frame_by_name(graph.names, data, "The transition reward")
     matrix = sp.csr_array(data) if sp.issparse(data) else numbers("The transition reward", data)
     if matrix.shape != (graph.n, graph.n):
         raise ModelError(

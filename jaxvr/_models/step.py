@@ -1,8 +1,9 @@
 """Discrete-time models given by a step function."""
 
+import itertools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,22 +13,33 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
-from jaxvr._models.base import Dynamics, Move, as_rows, cached, is_traced, show_state, spread
-from jaxvr._models.functions import FunctionModel, as_arrays, call, drift_probes, need_function
+from jaxvr._models.base import (
+    Dynamics,
+    Move,
+    Tilt,
+    as_rows,
+    is_traced,
+    show_state,
+)
+from jaxvr._models.functions import FunctionModel, drift_probes, need_function
 from jaxvr._models.noise import Distribution
-from jaxvr._random import Stream, is_double
+from jaxvr._models.starts import Starts
+from jaxvr._models.successors import LATTICES, StratifiedDraws
+from jaxvr._models.traced import Traced, as_arrays, trace
+from jaxvr._random import Levels, Stream
 
 _MOST_SOURCES = 64
+_BOLD_POWER = 20  # with it, a bold scout draws what has a chance of 1e-9 in most of its steps
 
 
 class Stepper(Dynamics):
     """Applies the user's step. `Move.detail` holds the draws, and the laws they came from."""
 
-    function: Callable
-    args: PyTree
+    function: Traced
     start: PyTree
     noise: Distribution | tuple[Distribution, ...] | None
     by_density: bool = eqx.field(static=True, default=False)  # derivatives pass through densities
+    keeps_states: ClassVar[bool] = True
 
     @property
     def sources(self) -> tuple[Distribution, ...]:
@@ -38,34 +50,42 @@ class Stepper(Dynamics):
     def initial(self) -> PyTree:
         return self.start
 
-    def apply(self, state: PyTree, stream: Stream) -> tuple[PyTree, tuple[Array, ...]]:
-        """The user's result as it comes, and the draws."""
+    def step(self, state: PyTree, stream: Stream) -> Move:
         draws = tuple(
             lax.stop_gradient(draw) if self.by_density and source.has_density else draw
             for i, source in enumerate(self.sources)
             for draw in [source.draw(stream.branch(2 + i))]
         )
-        if self.noise is None:
-            noise: Any = stream.keys()
-        else:
-            noise = draws if isinstance(self.noise, tuple) else draws[0]
+        return self._move(state, stream, draws)
 
-        def one(x: PyTree, own: Any) -> PyTree:
-            return jax.tree.map(jnp.asarray, call("step", self.function, x, own, self.args))
+    def step_at(self, state: PyTree, stream: Stream, levels: Array) -> Move:
+        """The step whose noise is made from these uniforms: (`pushes`, replications)."""
+        ends = np.cumsum([0, *(source._uniforms for source in self.sources)])
+        parts: list[Any] = [Levels(levels[low:high]) for low, high in itertools.pairwise(ends)]
+        draws = tuple(source.draw(part) for source, part in zip(self.sources, parts, strict=True))
+        return self._move(state, stream, draws)
 
-        after = jax.vmap(one, in_axes=-1, out_axes=-1)(state, noise)
-        found, wanted = (jax.tree.map(lambda a: a.shape[:-1], tree) for tree in (after, state))
-        if found != wanted:
-            raise ModelError(
-                f"step must return a state shaped like start, which is {wanted}, but it gave "
-                f"{found}. Return the whole next state, and nothing else."
-            )
-        return after, draws
-
-    def step(self, state: PyTree, stream: Stream) -> Move:
-        after, draws = self.apply(state, stream)
+    def _move(self, state: PyTree, stream: Stream, draws: tuple[Array, ...]) -> Move:
+        noise = stream.keys() if self.noise is None else draws
+        after = jax.vmap(self.function, in_axes=-1, out_axes=-1)(state, noise)
         after = jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
         return Move(state, after, None, (draws, self.sources), stream)
+
+    @property
+    def pushes(self) -> int:
+        return sum(source._uniforms for source in self.sources)
+
+    def tilted_step(self, state: PyTree, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
+        # A power of a uniform crowds towards one end, and its density is known.
+        uniform = stream.branch(2).uniform(np.arange(self.pushes, dtype=np.uint32)[:, None])
+        strength = jnp.abs(tilt.push)
+        power = jnp.where(tilt.bold, 1 + _BOLD_POWER * strength, 1 + strength)
+        crowded = uniform**power
+        move = self.step_at(state, stream, jnp.where(tilt.push > 0, crowded, 1 - crowded))
+        return move, (jnp.log(power) + (power - 1) * jnp.log(uniform)).sum(axis=0)
+
+    def work(self) -> int:
+        return self.function.program.work() + 48 * max(self.pushes, 1)
 
     def likelihood(self, move: Move) -> tuple[Array, Array]:
         total = impossible = jnp.zeros(move.stream.replication.shape)
@@ -78,25 +98,29 @@ class Stepper(Dynamics):
         return total, impossible
 
     def by_likelihood(self) -> Dynamics:
-        return Stepper(self.function, self.args, self.start, self.noise, by_density=True)
+        return Stepper(self.function, self.start, self.noise, by_density=True)
 
     def explain_fault(self, state: PyTree) -> str:
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+        pairs = zip(*map(jax.tree.leaves, (state, self.start)), strict=True)
+        if all((np.isfinite(now) | np.isinf(first)).all() for now, first in pairs):
             return super().explain_fault(state)
         return (
-            f"The state has become {show_state(state)}, which is not finite. The model is "
-            "unstable, or its step divides by zero or leaves a function's domain."
+            f"The reward or a control is not finite, as the state has become {show_state(state)}. "
+            "The model may be unstable, or its step may divide by zero or leave a function's domain."
         )
 
     def check(self, state: PyTree) -> None:
         for row in as_rows(state):
+            # Infinity may stand for an idle clock. A level on its way there is seen first: looks
+            # come at steps that double, and 1e150 is halfway in the exponent.
             limit = 2**62 if row.dtype.kind == "i" else 1e150
-            if not (np.abs(row.astype(float)) < limit).all():
-                lane = int(np.argmin(np.abs(row.astype(float)) < limit))
+            sound = (np.abs(row.astype(float)) < limit) | np.isinf(row)
+            if not sound.all():
+                lane = int(np.argmin(sound))
                 shown = show_state(jax.tree.map(operator.itemgetter((..., lane)), state))
                 raise ModelError(
-                    f"The state has become {shown}, "
-                    "which is not finite or is near overflow. The model may be unstable."
+                    f"The state has become {shown}, which is not a number or is near overflow. "
+                    "The model may be unstable."
                 )
 
     def probes(self, state: PyTree) -> np.ndarray:
@@ -119,7 +143,8 @@ class StepModel(FunctionModel):
         self, step: Callable, start: PyTree, noise: Any = None, args: PyTree = None
     ) -> None:
         self.step, self.args = need_function("step", step, "step(x, noise, args)"), as_arrays(args)
-        self.start = _as_state(start)
+        self.starts = start.table(_as_state) if isinstance(start, Starts) else None
+        self.start = self.starts.first() if self.starts else _as_state(start)
         self.noise = tuple(noise) if isinstance(noise, list | tuple) else noise
         sources = self.noise if isinstance(self.noise, tuple) else () if noise is None else (noise,)
         if not all(isinstance(each, Distribution) for each in sources) or self.noise == ():
@@ -129,30 +154,37 @@ class StepModel(FunctionModel):
                 f"At most {_MOST_SOURCES} sources of noise: give one array parameters."
             )
 
-    def dynamics(self) -> Stepper:
-        if is_traced(self):
-            return self._typed_stepper()
-        return cached(self, f"dynamics {is_double()}", self._typed_stepper)
-
-    def _typed_stepper(self) -> Stepper:
+    def _traced_dynamics(self) -> Stepper:
         """The state takes the types that the step gives it: start=0 may go on as a float."""
         start = self.start
         while True:
-            after = eqx.filter_eval_shape(
-                _first_step, Stepper(self.step, self.args, start, self.noise)
-            )
-            before, start = start, jax.tree.map(_promoted, start, after)
-            if all(
-                a.dtype == b.dtype
-                for a, b in zip(*map(jax.tree.leaves, (before, start)), strict=True)
-            ):
-                return Stepper(self.step, self.args, start, self.noise)
+            step = trace("step", self.step, (start, self._example_noise()), self.args, _as_arrays)
+            found, wanted = (jax.tree.map(np.shape, tree) for tree in (step.outputs, start))
+            if found != wanted:
+                raise ModelError(
+                    f"step must return a state shaped like start, which is {wanted}, but it gave "
+                    f"{found}. Return the whole next state, and nothing else."
+                )
+            before, start = start, jax.tree.map(_promoted, start, step.outputs)
+            if _types(before) == _types(start):
+                return Stepper(step, start, self.noise)
+
+    def _example_noise(self) -> Any:
+        if self.noise is None:
+            return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+        if isinstance(self.noise, tuple):
+            return tuple(np.zeros(source.shape) for source in self.noise)
+        return np.zeros(self.noise.shape)
 
     def as_state(self, state: Any) -> PyTree:
         given, start = _as_state(state), self.dynamics().start
         if jax.tree.map(np.shape, given) != jax.tree.map(np.shape, start):
             raise ModelError(f"A state must be shaped like start, which is {show_state(start)}.")
         return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), given, start)
+
+    def successors(self) -> StratifiedDraws | None:
+        stepper = self.dynamics()
+        return StratifiedDraws(stepper) if stepper.pushes in LATTICES else None
 
     def is_discrete(self) -> bool:
         return all(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(self.dynamics().start))
@@ -169,10 +201,12 @@ def _as_state(state: PyTree) -> PyTree:
     return arrays
 
 
-@eqx.filter_jit  # which keeps the trace
-def _first_step(stepper: Stepper) -> PyTree:
-    words = jnp.zeros(2, jnp.uint32)
-    return stepper.apply(spread(stepper.start, 2), Stream(words, words, words[0], words[0]))[0]
+def _as_arrays(state: PyTree) -> PyTree:
+    return jax.tree.map(jnp.asarray, state)
+
+
+def _types(state: PyTree) -> list[Any]:
+    return [leaf.dtype for leaf in jax.tree.leaves(state)]
 
 
 def _promoted(start: Any, after: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._models.alias import AliasTable
-from jaxvr._models.base import Dynamics, Meter, Move, gather
+from jaxvr._models.base import Dynamics, Meter, Move, Tilt, gather, is_traced
 from jaxvr._models.edges import Graph
 from jaxvr._random import Stream, compute_once
 
@@ -52,9 +52,10 @@ class SearchWalk(Dynamics):
         self.holding, self.start = holding, np.asarray(start, np.int32)
         self.depth = int(np.diff(graph.starts).max() - 1).bit_length()
         place = np.arange(len(graph.target)) - graph.starts[graph.source]
-        running = jnp.asarray(probability)
+        xp: Any = jnp if is_traced(probability) else np
+        running = probability
         for level in range(self.depth):
-            running += jnp.where(place >= 1 << level, jnp.roll(running, 1 << level), 0)
+            running = running + xp.where(place >= 1 << level, xp.roll(running, 1 << level), 0)
         self.running = running
 
     def initial(self) -> PyTree:
@@ -74,6 +75,21 @@ class SearchWalk(Dynamics):
 
     def likelihood(self, move: Move) -> tuple[Array, Array]:
         return _edge_likelihood(self.probability, move)
+
+    @property
+    def pushes(self) -> int:
+        return 1
+
+    def tilted_step(self, state: Array, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
+        # Each scout prefers the earlier or the later edges of a row, whether or not they are rare.
+        first = gather(self.starts, state)
+        count, power = gather(self.starts, state + 1) - first, jnp.exp(tilt.push[0])
+        place = jnp.minimum((stream.uniform() ** power * count).astype(jnp.int32), count - 1)
+        chance = ((place + 1.0) / count) ** (1 / power) - (place / count) ** (1 / power)
+        edge = first + place
+        duration = None if self.holding is None else gather(self.holding, state)
+        move = Move(state, gather(self.target, edge), duration, edge, stream)
+        return move, jnp.log(gather(self.probability, edge) / chance)
 
 
 def _edge_likelihood(probability: Any, move: Move) -> tuple[Array, Array]:

@@ -6,34 +6,24 @@ import math
 import numpy as np
 from scipy import special
 
-from jaxvr._checks import gate as checks
+from jaxvr._checks.audit import bounds_are_better, is_confirmed
+from jaxvr._checks.controls import varies_elsewhere
+from jaxvr._checks.evidence import NO_VARIANCE, Evidence, Simulated
+from jaxvr._checks.gate import examine
+from jaxvr._checks.shape import EASY_SKEW, MOST_SKEW, is_skewed
 from jaxvr._engine.plan import Channel, Doubt, Plan, Reading, Sample
 from jaxvr._linalg.regression import fit_ratio, norm
 from jaxvr._models.base import Meter, cached
 from jaxvr._models.tables import EPSILON
 
 _ROUNDING = 1e-12  # of a long sum, relative to the size of its terms
+_DILUTED = 0.16  # skewness; well below the doubted level, where coverage already suffers
 
 
 def quantile(confidence: float, freedom: float = math.inf) -> float:
     """How many standard errors an interval reaches to each side."""
     level = (1 + confidence) / 2
     return float(special.stdtrit(freedom, level) if freedom < 1e9 else special.ndtri(level))
-
-
-def spread_of(sample: Sample, residual: np.ndarray, fitted: int = 0) -> tuple[float, float]:
-    """The standard deviation of the sum of residuals, and its degrees of freedom."""
-    count = len(residual)
-    if count - fitted < 2 + bool(fitted):
-        return math.inf, 1.0
-    if sample.spread is not None:
-        size, freedom = sample.spread(residual)
-    else:
-        size, freedom = float(norm(residual)) * math.sqrt(count / (count - 1)), count - 1
-    if fitted:
-        # Fitted coefficients shrink the residuals, and add an error of their own.
-        size *= math.sqrt((count - 1) / (count - 1 - fitted) * (count - 2) / (count - 2 - fitted))
-    return size, max(freedom - fitted, 1)
 
 
 def read_plan(plan: Plan, sample: Sample) -> dict[str, Reading]:
@@ -49,55 +39,127 @@ def _read_channels(plan: Plan, sample: Sample) -> dict[str, Reading]:
     return {channel.name: read_channel(plan, channel, sample) for channel in plan.channels}
 
 
+class _Average:
+    """One reward's ratio of sums, with any controls that are fitted on the run itself."""
+
+    def __init__(self, plan: Plan, channel: Channel, sample: Sample) -> None:
+        self.plan, self.channel, units = plan, channel, sample.units
+        self.weights, self.fitted, self.raw_share = None, 0, 0.0
+        if channel.columns:
+            folded, controls = self.rows(channel.folded, units), _controls(plan, channel, units)
+            self.weights, self.fitted = fit_ratio(folded, units[0], controls)
+        self.has_control = bool(
+            channel.folded is not channel.raw or channel.columns or channel.shift
+        )
+        self.raw_ratio = self.rows(channel.raw, units).sum() / units[0].sum()
+        self._measure(units)
+        if self.has_control and not (plan.model.has_matrix or channel.on_bottom):
+            self._dilute(units)
+
+    def rows(self, meter: Meter, sums: np.ndarray) -> np.ndarray:
+        return sums[self.plan.process.rows(meter).start]
+
+    def top_and_bottom(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        top, bottom = _top_and_bottom(self.plan, self.channel, sums, self.weights)
+        if self.raw_share:
+            top = top + self.raw_share * (self.rows(self.channel.raw, sums) - top)
+        return top, bottom
+
+    def residual_of(self, sums: np.ndarray) -> np.ndarray:
+        top, bottom = self.top_and_bottom(sums)
+        return top - self.ratio * bottom
+
+    def raw_residual_of(self, sums: np.ndarray) -> np.ndarray:
+        return self.rows(self.channel.raw, sums) - self.raw_ratio * sums[0]
+
+    def _measure(self, units: np.ndarray) -> None:
+        self.top, self.bottom = self.top_and_bottom(units)
+        self.ratio = self.top.sum() / self.bottom.sum() if self.bottom.sum() else math.nan
+        self.residual = self.top - self.ratio * self.bottom
+
+    def _dilute(self, units: np.ndarray) -> None:
+        """Weaken a control whose few misfits hold the variance, until the errors look normal.
+
+        Any weight on a control is unbiased, and a wider interval that covers beats a doubt.
+        """
+        raw, left = self.raw_residual_of(units), float(norm(self.residual))
+        if not left > _ROUNDING * np.abs(self.top).sum() or not is_skewed(self.residual, _DILUTED):
+            return None
+        share = 0.5 * left / (float(norm(raw)) or math.inf)
+        while 0 < share < 0.5:
+            if not is_skewed(self.residual + share * (raw - self.residual), EASY_SKEW):
+                self.raw_share = share
+                return self._measure(units)
+            share *= math.sqrt(2)
+
+
 def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
-    def sums_of(meter: Meter) -> np.ndarray:
-        return sample.units[plan.process.rows(meter)]
-
-    weights, fitted = None, 0
-    if channel.columns:
-        controls = _controls(plan, channel, sample.units)
-        weights, fitted = fit_ratio(sums_of(channel.folded)[0], sample.units[0], controls)
-    top, bottom = _top_and_bottom(plan, channel, sample.units, weights)
-    time, raw = sample.units[0].sum(), sums_of(channel.raw)[0]
-    if time == 0 or bottom.sum() == 0:
+    time = sample.units[0].sum()
+    if time == 0 or math.isnan((average := _Average(plan, channel, sample)).ratio):
         return Reading(math.nan, math.inf, math.inf, doubts=(Doubt("No cycle was completed."),))
-    ratio = top.sum() / bottom.sum()
-    residual, raw_residual = top - ratio * bottom, raw - raw.sum() / time * sample.units[0]
-    size, freedom = spread_of(sample, residual, fitted)
-    rounding = _ROUNDING * (np.abs(top).sum() + np.abs(raw).sum()) / time
-    rounding += 2 * EPSILON * abs(channel.centre)
-    measured = size / abs(bottom.sum())
-    stderr = max(measured, rounding)
+    run = Simulated(
+        plan,
+        channel,
+        sample,
+        average.residual_of,
+        average.raw_residual_of,
+        average.bottom,
+        average.raw_ratio,
+    )
+    raw_residual = average.raw_residual_of(sample.units)
+    size, freedom = sample.deviation(average.residual, average.fitted)
+    sizes = np.abs(average.top).sum() + np.abs(average.rows(channel.raw, sample.units)).sum()
+    rounding = _ROUNDING * sizes / time + 2 * EPSILON * abs(channel.centre)
+    measured = size / abs(average.bottom.sum())
+    stderr, flat = max(measured, rounding), bool(measured <= rounding)
 
-    crude: float | None = spread_of(sample, raw_residual)[0] / time
-    if measured <= rounding and crude and checks.may_vary_elsewhere(plan, channel, ratio):
+    crude: float | None = sample.deviation(raw_residual)[0] / time
+    if flat and crude and average.has_control and sample.examined and varies_elsewhere(run):
         # A few unseen excursions, each about as large as the crude sum over one warm-up.
         stderr = max(stderr, 1.5 * crude * math.sqrt(plan.pilot.warmup / sample.steps))
     if channel.crude_variance is not None:
-        variance = channel.crude_variance(sums_of, time)
+        variance = channel.crude_variance(lambda m: sample.units[plan.process.rows(m)], time)
         crude = None if variance is None else math.sqrt(variance / sample.steps)
-    if channel.folded is channel.raw and not (plan.wrapped or channel.columns or channel.shift):
-        gain: float | None = 1.0
-    else:
-        gain = (crude / stderr) ** 2 if crude is not None and 0 < stderr < math.inf else None
+    gain: float | None = 1.0
+    if average.has_control or plan.wrapped:
+        gain = float((crude / stderr) ** 2) if crude is not None and 0 < stderr < math.inf else None
 
-    y, d = _top_and_bottom(plan, channel, sample.totals, weights)
+    y, d = average.top_and_bottom(sample.totals)
+    weights = {} if average.weights is None else {"coefficients": average.weights.tolist()}
     reading = Reading(
-        value=float(ratio + channel.centre),
+        value=float(average.ratio + channel.centre),
         stderr=float(stderr),
         half_width=float(quantile(plan.job.confidence, freedom) * stderr),
-        variance_reduction=gain if gain is None else float(gain),
-        flat=bool(measured <= rounding),
+        variance_reduction=gain,
+        flat=flat,
         totals=np.column_stack([y + channel.centre * d, d]),
-        choices=channel.choices | ({} if weights is None else {"coefficients": weights.tolist()}),
+        choices=channel.choices | weights,
     )
-    evidence = checks.Evidence(residual, raw_residual, bottom, sample.steps)
     if sample.examined:
-        reading = checks.examine(plan, channel, reading, evidence)
+        evidence = Evidence(
+            average.residual,
+            raw_residual if average.has_control else None,
+            None if sample.pieces is None else average.raw_residual_of(sample.pieces),
+            None if flat and _is_exact(run, reading, average.residual) else NO_VARIANCE,
+            simulated=run,
+        )
+        reading = examine(reading, evidence)
     bounded = from_bounds(plan, channel)
-    if bounded is not None and checks.bounds_are_better(plan, reading, bounded):
+    if bounded is not None and bounds_are_better(plan, reading, bounded):
         return dataclasses.replace(bounded, totals=reading.totals)
     return reading
+
+
+def _is_exact(run: Simulated, reading: Reading, residual: np.ndarray) -> bool:
+    """Whether a lack of variance is the truth, and not a lack of events."""
+    plan = run.plan
+    if plan.model.has_matrix and plan.steady:
+        return is_confirmed(plan.model, run.channel, reading)
+    if run.scouts is not None and run.scouts.had_no_choice and plan.model.starts is None:
+        return True
+    # A control can be exact. With no bounds to show it, a reward that did vary is the evidence.
+    raw = run.raw_residual_of(run.sample.units)
+    return bool(norm(raw) > 1e3 * norm(residual)) and not is_skewed(raw, MOST_SKEW)
 
 
 def _controls(plan: Plan, channel: Channel, sums: np.ndarray) -> np.ndarray:

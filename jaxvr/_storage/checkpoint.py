@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxvr._engine.job import Job
@@ -16,9 +17,10 @@ from jaxvr._engine.plan import Plan, Sampler
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError
 from jaxvr._storage.atomic import replacing
-from jaxvr._storage.fingerprint import fingerprint
+from jaxvr._storage.fingerprint import fingerprint, programs_in
+from jaxvr._storage.migration import from_format_1, with_rows
 
-FORMAT = 1
+FORMAT = 2
 _EVERY_SECONDS = 3.0
 
 
@@ -29,7 +31,13 @@ class Checkpoint:
         self.path, self.job = Path(path), plan.job
         if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise ModelError(f"The checkpoint's folder {self.path.parent} is missing or read-only.")
+        self._parts, self._header = identity, dict[str, Any]()
         self.identity = {name: fingerprint(part) for name, part in identity.items()}
+        crude = plan.pilot.process
+        self.programs = {
+            "model": programs_in(plan.model.dynamics() if not plan.model.has_matrix else ())
+        }
+        self.programs["reward"] = programs_in(crude)
         self.behaviour = _behaviour(plan)
         self.sampler: Sampler | None = None
         self._saved: dict[str, np.ndarray] = {}
@@ -41,27 +49,46 @@ class Checkpoint:
             self._resume(*_read(self.path))
 
     def _resume(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._header, identity = header, self.identity
+        if header["format"] == 1:
+            identity = {name: fingerprint(part, 1) for name, part in self._parts.items()}
+            arrays = from_format_1(header, arrays)
         different = [
-            name for name, code in self.identity.items() if header["identity"].get(name) != code
+            name for name, code in identity.items() if header["identity"].get(name) != code
         ]
+        different = different or self._other_programs()
         before = arrays["behaviour"]
         if before.shape != self.behaviour.shape or _differ(before, self.behaviour):
             different = different or ["model or reward"]
         if self.job.replications not in (None, header["replications"]):
             different.append("number of replications")
+        self._refuse(different)
+        self.job.replications, self.job.resumes = header["replications"], True
+        self.job.journal, self._saved = _under("journal/", arrays), _under("run/", arrays)
+
+    def _other_programs(self) -> list[str]:
+        """The first part whose functions have changed. Each part holds those before it."""
+        # Another JAX may trace the same function in another way.
+        kind = "whole" if self._header.get("jax") == jax.__version__ else "numbers"
+        stored = self._header.get("programs", {})
+        names = (name for name in self.programs if name in stored)
+        return [name for name in names if stored[name][kind] != self.programs[name][kind]][:1]
+
+    def _refuse(self, different: list[str]) -> None:
         if different:
             raise ModelError(
                 f"The checkpoint {self.path} was made with another {' and '.join(different)}. "
                 "It is left as it is: name another file, or delete it to start afresh."
             )
-        self.job.replications = header["replications"]
-        self.job.journal, self._saved = _under("journal/", arrays), _under("run/", arrays)
-        self._kind = header["sampler"]
 
-    def follow(self, sampler: Sampler) -> None:
+    def follow(self, plan: Plan, sampler: Sampler) -> None:
         """Put `sampler` where the file left off, and from now on keep the file up to date."""
+        self.programs["method"] = programs_in(plan.process)
         if self._saved:
-            if self._kind != sampler.kind:
+            self._refuse(self._other_programs())
+            if self._header["format"] == 1:
+                self._saved = with_rows(self._saved, sampler.save())
+            if self._header["sampler"] != sampler.kind:
                 raise ModelError(
                     f"The checkpoint {self.path} was made with another analysis. Name the same "
                     "analysis and kind of stop, or another file."
@@ -93,6 +120,8 @@ class Checkpoint:
         header = {
             "format": FORMAT,
             "identity": self.identity,
+            "programs": self.programs,
+            "jax": jax.__version__,
             "replications": self.sampler.replications,
             "sampler": self.sampler.kind,
             "names": list(arrays),

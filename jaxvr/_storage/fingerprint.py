@@ -9,23 +9,37 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.sparse as sp
 
+from jaxvr._models.traced import Traced
 
-def fingerprint(thing: Any) -> str:
-    """A digest of the numbers in `thing`, including those that its functions refer to.
 
-    Bytecode is left out, as it changes with Python. A checkpoint compares behaviour as well.
+def fingerprint(thing: Any, version: int = 2) -> str:
+    """A digest of the numbers in `thing`, as checkpoints of that format take it.
+
+    Format 1 guessed at a function by the numbers that it refers to. Format 2 leaves functions to
+    `programs_in`.
     """
     digest = hashlib.sha256()
-    for part in _parts(thing, set()):
+    for part in _parts(thing, set() if version == 1 else None):
         digest.update(part if isinstance(part, bytes) else part.encode())
         digest.update(b"\0")
     return digest.hexdigest()
 
 
-def _parts(thing: Any, seen: set[int]) -> Iterator[str | bytes]:
+def programs_in(tree: Any) -> dict[str, list[str]]:
+    """Digests of the traced functions in `tree`: of all that they do, and of their numbers alone."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    functions = [(f.program, fingerprint(f.parameters)) for f in leaves if isinstance(f, Traced)]
+    return {
+        "whole": sorted({program.digest + given for program, given in functions}),
+        "numbers": sorted({program.numbers + given for program, given in functions}),
+    }
+
+
+def _parts(thing: Any, seen: set[int] | None) -> Iterator[str | bytes]:
     inside: Any = ()
     if isinstance(thing, str | int | float | None):
         yield repr(thing)
@@ -45,8 +59,10 @@ def _parts(thing: Any, seen: set[int]) -> Iterator[str | bytes]:
         inside = (thing.func, thing.args, thing.keywords)
     elif dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         yield type(thing).__name__
-        inside = [getattr(thing, field.name) for field in dataclasses.fields(thing)]
-    elif isinstance(thing, types.FunctionType) and id(thing) not in seen:
+        values = [(getattr(thing, f.name), f.metadata) for f in dataclasses.fields(thing)]
+        # A field that came after format 1 counts only where it is used.
+        inside = [value for value, about in values if value is not None or "since" not in about]
+    elif isinstance(thing, types.FunctionType) and seen is not None and id(thing) not in seen:
         seen.add(id(thing))
         inside = _referred_to(thing)
     for each in inside:

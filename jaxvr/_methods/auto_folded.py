@@ -1,4 +1,4 @@
-"""`Auto` on models given by functions: one pilot ranks polynomial controls of every degree.
+"""`Auto` where controls must see every step: one pilot ranks folded controls of every degree.
 
 Costs come from counting operations, with constants measured on one 2-core CPU. Only their ratios
 matter much, and a count, unlike a clock, lets the seed fix the result.
@@ -15,20 +15,21 @@ import numpy as np
 from jaxvr._engine.plan import Plan
 from jaxvr._linalg.regression import about_ratio, fit_ratio, held_out_residuals, norm
 from jaxvr._methods.base import Control, Crude
+from jaxvr._methods.fading import POWERS, Fading, RewardsAhead
 from jaxvr._methods.features import Polynomial
 from jaxvr._methods.fitting import fold, pilot_sums
 from jaxvr._methods.noise_control import NoiseControl, noise_terms
 from jaxvr._methods.poisson import PoissonControl
-from jaxvr._models.base import Model
+from jaxvr._models.base import Model, cached
 from jaxvr._models.event import EventModel
 from jaxvr._models.step import StepModel
 
 _NANOSECOND = 1e-9
 _COMPILE_SECONDS = 1.0
-_MOST_CONTROLS = 260
+_MOST_CONTROLS = 260  # each is a row of sums in the pilot's kernel
 _WINDOWS = 2
+# A run of fixed length must be this many times longer than what brings the skewness down to that.
 _TOLERABLE_SKEW, _MARGIN = 0.2, 12
-_NORMAL_QUANTILE = 2.0  # near enough, for a prediction
 
 
 class Candidate(NamedTuple):
@@ -40,8 +41,21 @@ class Candidate(NamedTuple):
     pilot_cost: float
 
 
-def candidates(model: Model) -> tuple[float, list[Candidate]]:
+def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
     """The cost of a crude step, and controls of which each contains those before it."""
+    crude, found = _steady_candidates(plan.model)
+    if plan.steady:
+        return crude, found
+    if plan.model.has_matrix:
+        found = [Candidate(RewardsAhead(), 5, 2 * crude, 2 * crude)]
+    return crude, [
+        Candidate(Fading(method), POWERS * weights, POWERS * max(folded, pilot / 2), POWERS * pilot)
+        for method, weights, folded, pilot in found
+        if POWERS * weights <= _MOST_CONTROLS
+    ]
+
+
+def _steady_candidates(model: Model) -> tuple[float, list[Candidate]]:
     found = []
     if isinstance(model, EventModel):
         events, size = len(model.jumps), len(model.start)
@@ -67,13 +81,17 @@ def candidates(model: Model) -> tuple[float, list[Candidate]]:
     ]
 
 
+def predicted_seconds(plan: Plan) -> float:
+    """Of the main run with the best of these controls; infinite if none pays."""
+    return _verdict(plan).seconds
+
+
+def _verdict(plan: Plan) -> "_Verdict":
+    return cached(plan, "folded controls", lambda: _search(plan, *candidates(plan)))
+
+
 def prepare(plan: Plan) -> Plan:
-    job, (crude_cost, options) = plan.job, candidates(plan.model)
-    if not options:
-        job.method = Crude()
-        job.choices["why"] = "No control applies: the model declares no noise, or is too wide."
-        return plan
-    search = functools.cache(lambda: _search(plan, crude_cost, options))
+    job, options, search = plan.job, candidates(plan)[1], functools.partial(_verdict, plan)
     job.choices["why"] = str(job.remember("why", lambda: search().why))
     choice = int(job.remember("choice", lambda: search().choice))
     job.method = Crude() if choice < 0 else options[choice].method
@@ -91,35 +109,16 @@ def prepare(plan: Plan) -> Plan:
 class _Verdict:
     why: str
     choice: int = -1
+    seconds: float = math.inf
     weights: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
-def _crude_steps(plan: Plan, crude_cost: float) -> dict[str, float]:
-    """For each reward, the crude steps that the stop would ask for."""
-    job, (sums, length) = plan.job, plan.pilot.late_sums()
-    needed = {}
-    for channel in plan.channels:
-        y, d = sums[plan.pilot.process.rows(channel.raw)][0], sums[0]
-        deviation = norm(about_ratio(y, d)) / d.sum() * math.sqrt(length * len(d))
-        if job.tolerance is None:
-            # With the work fixed, aim at the least variance for the time, as for a long run.
-            needed[channel.name] = 200 / crude_cost if job.length else job.time_limit / crude_cost
-        else:
-            wanted = max(
-                job.tolerance(y.sum() / d.sum() + channel.centre), 1e-9 * deviation, 1e-300
-            )
-            needed[channel.name] = float(_NORMAL_QUANTILE * deviation / wanted) ** 2
-    return needed
-
-
 def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict:
-    sums = plan.pilot.late_sums()[0]
-    seen = np.mean([about_ratio(row, sums[0]).any() and (row != 0).mean() for row in sums[1:]])
-    if seen < 0.02:
-        return _Verdict(
-            "The pilot saw too few events to fit a control. Splitting needs an importance function."
-        )
-    needed = _crude_steps(plan, crude_cost)
+    if not options:
+        return _Verdict("The model is too wide for a control that sees every step.")
+    needed = dict(
+        zip((c.name for c in plan.channels), plan.pilot.crude_steps().values(), strict=True)
+    )
     crude_seconds = max(needed.values()) * crude_cost
     pilot_steps = _WINDOWS * plan.pilot.lanes * plan.pilot.window_length()
     budget = min(
@@ -131,7 +130,8 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
     affordable = options[: max(len(affordable), 2)]
     if crude_seconds < 2 * (_COMPILE_SECONDS + affordable[-1].pilot_cost * pilot_steps):
         return _Verdict(
-            f"Crude needs about {crude_seconds:.2g} s, too little for a control to repay."
+            f"After its warm-up, Crude needs about {crude_seconds:.2g} s more, which is too little "
+            "for a control to repay."
         )
 
     data = pilot_sums(affordable[-1].method.attached(plan))
@@ -155,7 +155,7 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
         limit = max(plan.job.length * plan.job.lanes() / _MARGIN, 4 * until_normal[0])
         steps = np.where(until_normal > limit, np.inf, steps)
     extra = [0, *(len(needed) * (option.folded_cost - crude_cost) for option in affordable)]
-    seconds = (steps + 2 * plan.pilot.lanes * plan.pilot.warmup) * (crude_cost + np.array(extra))
+    seconds = (steps + plan.pilot.lanes * plan.pilot.warmup / 4) * (crude_cost + np.array(extra))
     # A richer control must win clearly: it compiles afresh, and its residuals have longer tails.
     best = int(np.argmin(seconds * 1.1 ** np.arange(len(sizes)) + 0.5 * (np.array(sizes) > 0)))
     if best == 0:
@@ -167,4 +167,4 @@ def _search(plan: Plan, crude_cost: float, options: list[Candidate]) -> _Verdict
         f"In the pilot it divided the variance by {1 / max(variance[best], 1e-12):.3g}, "
         f"at about {1 + extra[best] / crude_cost:.2g} times the cost of a crude step."
     )
-    return _Verdict(why, best - 1, weights)
+    return _Verdict(why, best - 1, float(seconds[best]), weights)

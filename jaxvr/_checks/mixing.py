@@ -1,0 +1,120 @@
+"""Whether the replications have seen all of the model that matters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxvr._checks.evidence import RARE_ADVICE, Evidence, Simulated
+from jaxvr._checks.scouts import Report, first_of
+from jaxvr._engine.plan import Doubt, Reading
+from jaxvr._engine.trail import Mixing
+from jaxvr._models.base import show_state
+
+_FINDINGS = {
+    Mixing.DRIFTING: Doubt(
+        "The replications were still drifting, so the start biases the estimate. The model mixes "
+        "slowly or is overloaded: run longer, or start it nearer its steady state."
+    ),
+    Mixing.APART: Doubt(
+        "The replications stayed apart, each at a level of its own, so they have not mixed. The "
+        "model has slow modes, or is overloaded: run longer, or study each mode by itself."
+    ),
+    Mixing.GROUPS_DIFFER: Doubt(
+        "The groups from different starts still disagree, so the answer depends on the start. Run "
+        "longer; or, if the model cannot get from one start to another, study each by itself."
+    ),
+    Mixing.GROWING: Doubt(
+        "The state grows without bound: it grew in step with time, and went on doing so from a "
+        "state far further out. The model is overloaded or unstable, and has no long-run average, "
+        "unless what grows is only a counter. Lower the load, wrap a clock with %, or ask about a "
+        "FiniteHorizon.",
+        curable=False,
+    ),
+}
+SHORT_WARMUP = Doubt(
+    "The replications were still drifting after the warm-up, which biases the estimate. Lengthen "
+    "it or leave it to jaxvr (warmup=None), and check that the model is not overloaded."
+)
+# A way that the run would take fewer times than this counts as unseen.
+_SELDOM = 30
+# Only some scouts take the way that matters, so their sum is a fraction of its worth: a fifth for
+# one rare event and a hundredth for a far threshold. On ordinary queues it stays below 0.01.
+_WORTH_MENTIONING = 0.05
+
+
+def doubts_of(mixing: Mixing) -> tuple[Doubt, ...]:
+    return () if mixing == Mixing.SETTLED else (_FINDINGS[mixing],)
+
+
+def starts_disagree(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    """Cycles and splitting use one start, so the pilot compares them all."""
+    run = evidence.simulated
+    if run and run.plan.pilot.starts is not None and not run.plan.model.has_matrix:
+        for doubt in doubts_of(run.plan.pilot.settle()):
+            yield Doubt(doubt.message, curable=False)
+
+
+def scouts_settle_elsewhere(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    run = evidence.simulated
+    if run is None or (report := run.scouts) is None:
+        return
+    if report.unfinished:
+        yield Doubt("The time ran out before the search for slow modes ended. Allow more.", False)
+    if run.plan.steady and report.absorbed.any():
+        yield Doubt(
+            f"The model can reach the state {show_state(first_of(report.ended, report.absorbed))}, "
+            "which has no way out, so this is the average only until it does. Add an event that "
+            "leaves it, or measure the way there with FiniteHorizon(until=...).",
+            curable=False,
+        )
+    elif report.trapped.any():
+        yield Doubt(
+            f"{report.trapped.sum()} of {len(report.trapped)} scouts, sent off by possible moves, "
+            f"were still far from the replications after {report.steps:,} steps, in states such as "
+            f"{show_state(first_of(report.ended, report.trapped))}. So the model has a mode that "
+            "the run has hardly seen, and this estimate leaves it out. Run far longer with a "
+            "start in each mode (Starts), or study each mode by itself.",
+            curable=False,
+        )
+    elif report.lingered > 2 * run.sample.warmup > 0:
+        yield Doubt(
+            f"Scouts took {report.lingered:,} steps to leave a slow mode, which is long beside the "
+            f"warm-up of {run.sample.warmup:,}. Lengthen that, or leave it to jaxvr (warmup=None).",
+            curable=False,
+        )
+
+
+def unseen_ways_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    """Ways too unlikely for the run to have taken, weighed by their chance and their effect."""
+    run = evidence.simulated
+    if run is None or (report := run.scouts) is None or run.plan.seeks_rare_states:
+        return
+    if reading.flat and evidence.if_flat is not None:
+        return
+    shares = unseen_shares(run, report)
+    if abs(shares.sum()) > _WORTH_MENTIONING * reading.stderr + 1e-9 * abs(reading.value):
+        states = report.departure.states if run.plan.steady else report.departure.states.inner
+        state = first_of(states, np.abs(shares) == np.abs(shares).max())
+        yield Doubt(
+            f"Scouts found rare events, leading to states such as {show_state(state)}, that the run "
+            f"has hardly seen and that may move the mean by {shares.sum():+.1g} or more. "
+            + RARE_ADVICE
+        )
+
+
+def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
+    """Each scout's part in an estimate of what the unseen ways add to the mean."""
+    left, steps = report.departure, run.sample.steps
+    row = 1 + [channel.name for channel in run.plan.channels].index(run.channel.name)
+    with np.errstate(all="ignore"):
+        if report.process is run.plan.process:
+            excess = run.residual_of(report.sums)
+        else:
+            excess = report.sums[row] - run.raw_ratio * report.sums[0]
+        if len(left.last_paid) > 1:
+            excess = excess + left.last_paid[row] - run.raw_ratio * left.last_paid[0]
+        chance = np.exp(left.log_chance)
+        # A long way has many near twins, and the run takes one of them far sooner than this one.
+        unseen = report.sound & (chance * steps * left.steps < _SELDOM)
+        shares = np.where(unseen & np.isfinite(excess), chance * excess, 0)
+    return shares / len(shares) * steps / run.sample.units[0].sum()

@@ -1,0 +1,156 @@
+"""Scouts: replications that are sent far off and then left alone, to see what the run has not."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxvr._checks.sending import Departure, depart
+from jaxvr._engine.plan import Plan
+from jaxvr._engine.process import Process
+from jaxvr._engine.run import Run
+from jaxvr._engine.team import select
+from jaxvr._models.base import finite_rows
+
+_FEWEST, _MOST = 128, 2048
+_FEWEST_TRAPPED = 2  # one alone may be an ordinary excursion
+_LOOKS_AWAY = 3  # in a row, in the same number of the state
+_LEAST_LINGERING = 2048  # steps; ordinary replications may stay out for twice the warm-up too
+_PATIENCE, _TIMED_PATIENCE = 2**14, 2**17  # steps in which no scout has come back
+_TIME_SHARE = 0.7
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What the scouts found."""
+
+    departure: Departure
+    bulk: PyTree  # the ordinary states that they left from
+    process: Process  # what they added up once they were left alone
+    sums: np.ndarray  # (rows, scouts); not finite for those that met a fault
+    trapped: np.ndarray  # those that settled elsewhere, where the rewards differ
+    ended: PyTree  # the states in which they were last seen
+    steps: int
+    lingered: int = 0  # the steps that some took to leave a place, if that was long
+    unfinished: bool = False  # the time ran out before they could tell
+
+    @property
+    def sound(self) -> np.ndarray:
+        return np.isfinite(self.sums).all(axis=0) & ~np.isnan(self.departure.log_chance)
+
+    @property
+    def absorbed(self) -> np.ndarray:
+        """Those that reached a state with no way out."""
+        return np.isposinf(self.sums[0]) & ~np.isnan(self.departure.log_chance)
+
+    @property
+    def had_no_choice(self) -> bool:
+        """Whether the model has only one path."""
+        same_way = (np.abs(self.departure.log_chance) < 1e-9).all()
+        return bool(same_way and not np.ptp(finite_rows(self.bulk), axis=1).any())
+
+
+def send_scouts(plan: Plan, run: Run, warmup: int) -> Report | None:
+    """Scouts from the states of the main `run`, or of the pilot where that has better ones."""
+    if plan.steady and plan.model.has_matrix:
+        return None  # the matrix tells more
+    if plan.wrapped or run.count < _FEWEST:
+        run, warmup = plan.pilot.run, plan.pilot.warmup
+    bulk = select(run.states(), slice(_MOST))
+    departure = depart(plan, bulk, warmup)
+    process = plan.pilot.process if plan.wrapped else plan.process
+    job, count = plan.job, len(departure.steps)
+    scouts = Run(job, process, count, job.new_phase("return"), departure.states, forgiving=True)
+    with np.errstate(all="ignore"):
+        if not plan.steady:
+            found = _finish_episodes(run, scouts)
+        else:
+            found = _Watch(plan, run, scouts, ~np.isnan(departure.log_chance)).follow(warmup)
+    return Report(
+        departure, bulk, process, scouts.sums(), ended=scouts.states(), steps=scouts.clock, **found
+    )
+
+
+def _finish_episodes(run: Run, scouts: Run) -> dict[str, Any]:
+    length = run.steps() / max(run.sums()[0].sum(), 1)
+    scouts.advance_to(int(np.clip(4 * length, 64, _PATIENCE)))
+    return {"trapped": np.zeros(scouts.count, bool)}
+
+
+class _Watch:
+    """Looks at the scouts at steps that double, until they are back or on their way."""
+
+    def __init__(self, plan: Plan, run: Run, scouts: Run, sound: np.ndarray) -> None:
+        self.plan, self.scouts, self.sound = plan, scouts, sound
+        if plan.pilot.period > 1:
+            # Scouts are at every time of the clock, so the ordinary range must hold them all.
+            run = run.fork()
+            run.stagger(np.arange(run.count) * plan.pilot.period // run.count)
+        rows = finite_rows(run.states())
+        lowest, low, high, highest = np.quantile(rows, (0.01, 0.1, 0.9, 0.99), axis=1)[..., None]
+        # Two more such steps into a geometric tail leave a chance of 1 in 10,000.
+        self.low, self.high = lowest - 2 * (low - lowest), highest + 2 * (highest - high)
+        self.spread = np.where(highest > lowest, (highest - lowest) / 4, 1)
+        own = plan.pilot.process.meters
+        self.raw_rows = [scouts.process.rows(meter).start for meter in own]
+
+    def follow(self, warmup: int) -> dict[str, Any]:
+        job, scouts = self.plan.job, self.scouts
+        patience = max(_PATIENCE if job.length else _TIMED_PATIENCE, 4 * warmup, job.length or 0)
+        clock, looks, before, lingered = self.plan.pilot.shortest, 0, 0, False
+        streak, distance, sums = 0, np.inf, scouts.sums()
+        while True:
+            arrived = scouts.advance_to(clock)
+            earlier, sums, nearer_than = sums, scouts.sums(), distance - 1
+            self.sound &= np.isfinite(sums).all(axis=0)
+            rates = (sums - earlier)[self.raw_rows] / (sums - earlier)[0]
+            beyond, odd = self._beyond(), self._odd(rates)
+            streak = (streak + 1) * np.vstack([beyond > 0, odd])
+            distance, looks = beyond.sum(axis=0), looks + 1
+            away = (streak >= min(looks, _LOOKS_AWAY)).any(axis=0) & self.sound
+            stuck = away & ~(distance < nearer_than)
+            if looks >= _LOOKS_AWAY and stuck.sum() < _FEWEST_TRAPPED:
+                return {"trapped": stuck & False, "lingered": clock * lingered}
+            leaving = away.sum() < 0.9 * before and clock < self.plan.pilot.longest()
+            if not arrived or job.expired(_TIME_SHARE) or (clock >= patience and not leaving):
+                if clock < max(_LEAST_LINGERING, 2 * warmup):
+                    return {"trapped": stuck & False, "unfinished": not arrived}
+                return {"trapped": stuck & self._matter(rates, stuck, odd)}
+            lingered |= clock >= max(_LEAST_LINGERING, 2 * warmup) and self._matter(
+                rates, stuck, odd
+            )
+            clock, before = 2 * clock, away.sum()
+
+    def _beyond(self) -> np.ndarray:
+        """How far each number of each scout's state is outside the ordinary range, in spreads."""
+        rows = finite_rows(self.scouts.states())
+        if self.plan.model.known_return() is not None:
+            return 0 * rows  # every path is known to come back
+        outside = np.maximum(self.low - rows, rows - self.high)
+        return np.where(outside > 1e-9 * np.abs(rows), outside, 0) / self.spread
+
+    def _odd(self, rates: np.ndarray) -> np.ndarray:
+        """Which rewards were far from most scouts' in the last window."""
+        if not self.sound.any() or self.plan.model.known_return() is not None:
+            return np.zeros(rates.shape, bool)
+        low, high = np.quantile(rates[:, self.sound], (0.1, 0.9), axis=1)[..., None]
+        margin = 2 * (high - low) + 1e-9 * np.abs(high)
+        return (rates < low - margin) | (rates > high + margin)
+
+    def _matter(self, rates: np.ndarray, stuck: np.ndarray, odd: np.ndarray) -> bool:
+        """Whether the rewards differ where these scouts are. Mirrored modes do no harm."""
+        there, here = rates[:, stuck], rates[:, self.sound & ~stuck]
+        if not there.size:
+            return False
+        if here.shape[1] < 16 or odd[:, stuck].any(axis=0).sum() >= _FEWEST_TRAPPED:
+            return True
+        error = here.std(axis=1) * np.sqrt(1 / there.shape[1] + 1 / here.shape[1])
+        gap = np.abs(there.mean(axis=1) - here.mean(axis=1))
+        return bool((gap > 4 * error + 1e-9 * np.abs(here).max(axis=1)).any())
+
+
+def first_of(states: PyTree, chosen: np.ndarray) -> PyTree:
+    """The first of the chosen scouts' states."""
+    return jax.tree.map(np.asarray, select(states, int(chosen.argmax())))

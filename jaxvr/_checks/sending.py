@@ -1,0 +1,126 @@
+"""Sending scouts far off, by possible moves only, so that they keep the model's invariants."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxvr._engine.kernels import Loaded
+from jaxvr._engine.plan import Plan
+from jaxvr._engine.process import Process
+from jaxvr._engine.run import Run
+from jaxvr._engine.team import WIDE_STEP, select
+from jaxvr._models.base import Tilt, finite_rows, spread
+from jaxvr._random import Stream, phase_key
+
+_SHORTEST_MARCH, _LONGEST_MARCH = 512, 4096
+_LONGEST_BOLD_MARCH = 16  # enough for a few rare events in a row
+_GENTLEST, _STRONGEST = 0.15, 3.0  # the spread of the pushes, in logs of the odds
+_PUSHED_AT_ONCE = 4  # choices, on average: pushing all of very many leads nowhere
+_RIVALS, _ROUNDS = 16, 48
+
+
+class Departure(NamedTuple):
+    """Where the scouts have got to."""
+
+    states: PyTree
+    log_chance: np.ndarray  # of going that way, against the scout's own chance; NaN after a fault
+    steps: np.ndarray
+    last_paid: np.ndarray  # the duration and the raw rewards of each one's last step
+
+
+def depart(plan: Plan, bulk: PyTree, warmup: int) -> Departure:
+    """One scout from each state of `bulk`, for a number of steps that spans many scales."""
+    job = plan.job
+    random = np.random.default_rng(phase_key(job.seed, job.new_phase("scouts")))
+    process, count = _tiltable(plan), jax.tree.leaves(bulk)[0].shape[-1]
+    if not process.dynamics.pushes:
+        return _by_selection(plan, bulk, random)
+    longest = int(np.clip(warmup // 4, _SHORTEST_MARCH, _LONGEST_MARCH))
+    if process.dynamics.work() >= WIDE_STEP:
+        longest = _SHORTEST_MARCH // 2
+    orders = _orders(random, process.dynamics.pushes, count, longest)
+    loaded, key = Loaded(process, job.team.mesh), phase_key(job.seed, job.new_phase("march"))
+    lanes = (np.arange(count, dtype=np.uint32), bulk, *orders)
+    found = job.team.map(lambda tile: loaded.call(_march, tile, key), lanes, _width(plan))
+    job.steps += longest * count
+    return Departure(found[0], found[1], orders[1], found[2])
+
+
+def compile_ahead(plan: Plan) -> None:
+    """Start on the scouts' kernel, which then costs no time on a second core."""
+    process, width = _tiltable(plan), _width(plan)
+    if pushes := process.dynamics.pushes:
+        orders = _orders(np.random.default_rng(0), pushes, width, 1)
+        states = spread(process.dynamics.initial(), width)
+        lanes = (np.arange(width, dtype=np.uint32), states, *orders)
+        Loaded(process, plan.job.team.mesh).compile_ahead(_march, lanes, phase_key(0, 0))
+
+
+def _width(plan: Plan) -> int:
+    return 128 * len(plan.job.team.devices)
+
+
+def _tiltable(plan: Plan) -> Process:
+    own = plan.model.traceable_dynamics()
+    if plan.steady:
+        return Process(own)
+    # An episode may end in the very step that is rare, so that step's outcome is needed.
+    episodes: Any = plan.pilot.process.dynamics
+    return Process(episodes.around(own), plan.pilot.process.meters)
+
+
+def _orders(
+    random: np.random.Generator, choices: int, count: int, longest: int
+) -> tuple[Tilt, np.ndarray]:
+    def log_uniform(low: float, high: Any) -> np.ndarray:
+        return low * (high / low) ** random.random(count)
+
+    bold = random.random(count) < 1 / 3
+    # Half of the rest go all the way, since a barrier may take that long to climb.
+    steps = np.where(random.random(count) < 0.5, longest, log_uniform(1, longest + 1))
+    steps = np.where(bold, log_uniform(1, _LONGEST_BOLD_MARCH + 1), steps).astype(np.uint32)
+    push = random.normal(size=(choices, count)) * log_uniform(_GENTLEST, _STRONGEST)
+    push *= random.random((choices, count)) < _PUSHED_AT_ONCE / choices
+    return Tilt(push, bold), steps
+
+
+def _march(process: Process, lanes: tuple, key: Array) -> tuple:
+    replication, state, tilt, steps = lanes
+
+    def body(step: Array, carry: tuple) -> tuple:
+        stream = Stream(key, replication, step, jnp.uint32(0))
+        move, log_ratio = process.dynamics.tilted_step(carry[0], stream, tilt)
+        duration = move.over_time(jnp.ones(len(steps)))
+        paid = jnp.stack([duration, *(meter.read(move, ()) for meter in process.meters)])
+        after = (move.after, jnp.where(jnp.isnan(duration), jnp.nan, carry[1] + log_ratio), paid)
+        return jax.tree.map(lambda new, old: jnp.where(step < steps, new, old), after, carry)
+
+    start = (state, jnp.zeros(len(steps)), jnp.zeros((process.size, len(steps))))
+    return lax.fori_loop(np.uint32(0), steps.max(), body, start)
+
+
+def _by_selection(plan: Plan, bulk: PyTree, random: np.random.Generator) -> Departure:
+    """For steps that cannot be tilted: again and again, rivals copy the one that is furthest on."""
+    job, process, rows = plan.job, plan.pilot.process, finite_rows(bulk)
+    count = rows.shape[1]
+    run = Run(job, process, count, job.new_phase("march"), bulk, forgiving=True)
+    team = np.arange(count) // _RIVALS
+    headings = random.normal(size=(len(rows), team[-1] + 1))
+    headings /= np.where(np.ptp(rows, axis=1) > 0, rows.std(axis=1), 1)[:, None]
+    rounds = ((_ROUNDS + 1) ** random.random(team[-1] + 1) ** 0.5).astype(int)[team]
+    states = bulk
+    for done in range(_ROUNDS):
+        run.advance_to(run.clock + 1 + done // 4)
+        now = run.states()
+        progress = np.nan_to_num((finite_rows(now) * headings[:, team]).sum(axis=0))
+        ranked = np.lexsort((-progress, team))
+        best = select(now, ranked[team * _RIVALS])
+        marching = done < rounds
+        states = jax.tree.map(lambda new, old, m=marching: np.where(m, new, old), best, states)
+        run.lanes = run.lanes._replace(state=jax.tree.map(run.own, states))
+    return Departure(states, -rounds * math.log(_RIVALS), rounds, np.zeros((1, count)))

@@ -1,0 +1,91 @@
+"""Whether the units are enough, and alike enough, for the central limit theorem."""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxvr._checks.evidence import RARE_ADVICE, Evidence
+from jaxvr._engine.plan import Doubt, Reading
+from jaxvr._linalg.regression import norm
+from jaxvr._models.functions import StateReward, rate_at
+
+TOO_FEW_UNITS = "There are too few independent units for an interval. Use more replications."
+# A 95% interval loses about half the squared skewness of the sum in coverage: 3 points at the
+# first of these, which is doubted, and under 1 at the second, at which a sequential rule may stop.
+MOST_SKEW, EASY_SKEW = 0.25, 0.12
+_FEWEST_FOR_A_TAIL = 256
+_CONTROL_CAUSE = (
+    "the control fits badly in states that are seldom visited. Run longer, stop by Precision, or "
+    "use a simpler control."
+)
+
+
+def skewness(residual: np.ndarray) -> float:
+    """The size of the skewness of the residuals' sum. It is 1 when one unit holds everything."""
+    size = norm(residual)
+    return float(abs(((residual / size) ** 3).sum())) if size else 0.0
+
+
+def tail_index(residual: np.ndarray) -> float:
+    """Hill's estimate of the power of the tail. Below 2 the variance is infinite."""
+    top = np.sort(np.abs(residual - np.median(residual)))[-max(len(residual) // 32, 32) - 1 :]
+    if len(residual) < _FEWEST_FOR_A_TAIL or top[0] <= 1e-6 * top[-1]:
+        return math.inf
+    return 1 / max(float(np.log(top[1:] / top[0]).mean()), 1e-9)
+
+
+def is_skewed(residual: np.ndarray, limit: float) -> bool:
+    """Beyond `limit`, and beyond what so many normal units could show by chance."""
+    return skewness(residual) > max(limit, 2 / math.sqrt(len(residual)))
+
+
+def too_few_units(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    if reading.stderr == math.inf:
+        yield Doubt(TOO_FEW_UNITS, curable=False)
+
+
+def nothing_seen(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    if reading.flat and evidence.if_flat is not None:
+        yield Doubt(evidence.if_flat)
+
+
+def few_hold_the_variance(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    if reading.flat or reading.stderr == math.inf:
+        return
+    units = [evidence.residual, *([] if evidence.pieces is None else [evidence.pieces])]
+    if any(is_skewed(each, MOST_SKEW) for each in units):
+        control_to_blame = skewness(evidence.raw) < 0.5 * skewness(evidence.residual)
+        rare = f"the events that matter most were seen too seldom. {RARE_ADVICE}"
+        cause = _CONTROL_CAUSE if control_to_blame else rare
+        yield Doubt(f"A few replications hold most of the variance: {cause}")
+
+
+def heavy_tails(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    run = evidence.simulated
+    if reading.flat or run is None or run.plan.wrapped or run.plan.model.has_matrix:
+        return
+    # Pieces are short, so even a queue's look long-tailed: allow for the error of Hill's estimate.
+    index = (
+        tail_index(evidence.raw) if evidence.pieces is None else 1.35 * tail_index(evidence.pieces)
+    )
+    if index < 2 and not _seems_bounded(evidence):
+        yield Doubt(
+            "The replications' sums have heavy tails so far, and their variance may be infinite. "
+            "The interval is then too narrow. Run longer, or measure a bounded reward."
+        )
+
+
+def _seems_bounded(evidence: Evidence) -> bool:
+    """Whether the reward takes only a few values, or no larger ones where the scouts went."""
+    run = evidence.simulated
+    assert run is not None
+    if run.scouts is None:
+        return False
+    reward, (near, far) = run.channel.raw, (run.scouts.bulk, run.scouts.departure.states)
+    if not run.plan.steady:
+        reward, near, far = run.plan.model.accrual(run.channel.reward)[0], near.inner, far.inner
+    assert isinstance(reward, StateReward)
+    usual, extreme = (np.abs(jax.device_get(rate_at(reward, each))) for each in (near, far))
+    return len(np.unique([*usual, *extreme])) <= 4 or bool(np.nanmax(extreme) <= usual.max())

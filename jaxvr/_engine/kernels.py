@@ -1,0 +1,99 @@
+"""Compiling kernels: each once, whichever threads ask, and found by its content."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+# Wide vectors, no threading inside a tile, and barriers that last until after fusion.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
+    ),
+}
+# XLA compiles a tiny loop whole and cannot do so around a barrier, so this tile keeps its defaults.
+NARROWEST = 8
+_MOST_KEPT = 512  # compiled kernels
+
+
+class Loaded:
+    """A pytree whose arrays are on every device of a mesh, ready to be a kernel's first input."""
+
+    def __init__(self, tree: PyTree, mesh: Mesh) -> None:
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        distinct = {id(array): array for array in jax.tree.leaves(arrays)}
+        distinct = jax.device_put(distinct, NamedSharding(mesh, PartitionSpec()))
+        self.arrays = [distinct[id(array)] for array in jax.tree.leaves(arrays)]
+        self.static, self.mesh = (jax.tree.structure(arrays), structure, tuple(leaves)), mesh
+
+    def call(self, kernel: Callable, lanes: PyTree, *shared: Any) -> Any:
+        """`kernel(tree, lanes, *shared)`. Arrays of lanes, in or out, have them on the last axis."""
+        return self.compiled(kernel, lanes, *shared)(self.arrays, lanes, *shared)
+
+    def compiled(self, kernel: Callable, lanes: PyTree, *shared: Any) -> Any:
+        leaves, structure = jax.tree.flatten((self.arrays, lanes, *shared))
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        with _LOOKUP:
+            compilation = _compilation(kernel, self.mesh, self.static, structure, types)
+        return compilation.result()
+
+    def compile_ahead(self, kernel: Callable, lanes: PyTree, *shared: Any) -> None:
+        """Start on `compiled` in another thread. A fault shows when the kernel is called."""
+        pool(os.getpid(), 1, "compile").submit(self.compiled, kernel, lanes, *shared)
+
+
+@functools.cache
+def pool(process_id: int, threads: int, name: str) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"jaxvr-{name}")
+
+
+class _Compilation:
+    def __init__(self, kernel: Callable, mesh: Mesh, static: Any, structure: Any, types: tuple):
+        self.kernel, self.mesh, self.static = kernel, mesh, static
+        self.inputs = structure.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
+        self._lock, self._done = threading.Lock(), None
+
+    def result(self) -> Any:
+        with self._lock:
+            if self._done is None:
+                with jax.enable_x64():
+                    self._done = self._compile()
+        return self._done
+
+    def _compile(self) -> Any:
+        mesh, static, (_, lanes, *shared) = self.mesh, self.static, self.inputs
+
+        def call(arrays: list, lanes: PyTree, *shared: Any) -> Any:
+            tree = eqx.combine(static[0].unflatten(arrays), static[1].unflatten(static[2]))
+            return self.kernel(tree, lanes, *shared)
+
+        call.__name__ = self.kernel.__name__
+        specs = (PartitionSpec(), _split(lanes), *[PartitionSpec()] * len(shared))
+        whole: Callable = call
+        if mesh.size > 1:
+            outputs = _split(jax.eval_shape(call, *self.inputs))
+            whole = jax.shard_map(
+                call, mesh=mesh, in_specs=specs, out_specs=outputs, check_vma=False
+            )
+        width = jax.tree.leaves(lanes)[0].shape[-1] // mesh.size
+        tuned = np.ravel(mesh.devices)[0].platform == "cpu" and width > NARROWEST
+        placed = jax.tree.map(functools.partial(NamedSharding, mesh), specs)
+        lowered = jax.jit(whole, in_shardings=placed).lower(*self.inputs)
+        return lowered.compile(CPU_OPTIONS if tuned else None)
+
+
+_compilation, _LOOKUP = functools.lru_cache(_MOST_KEPT)(_Compilation), threading.Lock()
+
+
+def _split(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: PartitionSpec(*[None] * (a.ndim - 1), "lanes"), tree)

@@ -1,0 +1,101 @@
+"""A block of steps on one tile: the stepping kernel, then the meters that read its kept states."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxvr._engine.kernels import Loaded
+from jaxvr._engine.process import Lanes, Process, advance, finish_cycles, read_kept
+from jaxvr._engine.team import Team
+from jaxvr._models.tables import interleaved
+
+_KEPT_BYTES = 2**14  # for each replication, in one call
+_FEWEST_SLOTS, _MOST_SLOTS = 4, 64
+
+
+class Stepping:
+    """A process on the devices. The stepping kernel does not depend on the thinned meters."""
+
+    def __init__(self, team: Team, process: Process, key: np.ndarray) -> None:
+        self.process, self.key, self.gap = process, key, process.gap
+        centres = process.centres or (None,) * len(process.meters)
+        pairs = list(zip(process.meters, centres, strict=True))
+        self._is_stepped = [centre is None for centre in centres]
+        stepped = interleaved(tuple(meter for meter, centre in pairs if centre is None))
+        thinned = [(meter, centre) for meter, centre in pairs if centre is not None]
+
+        self.centres, self.thinned_rows = np.zeros((process.size, 1)), np.zeros(process.size, bool)
+        for meter, centre in thinned:
+            self.centres[process.rows(meter), 0] = centre
+            self.thinned_rows[process.rows(meter)] = True
+
+        dynamics = process.dynamics
+        state_bytes = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(dynamics.initial()))
+        slots = int(np.clip(_KEPT_BYTES // state_bytes, _FEWEST_SLOTS, _MOST_SLOTS))
+        self.slots = slots if thinned or dynamics.keeps_states else 0
+        self._walk = Loaded(Process(dynamics, stepped, slots=self.slots), team.mesh)
+        if process.home is not None:
+            self._cycles = Loaded(Process(dynamics, stepped, process.home), team.mesh)
+        self._reader = None
+        if thinned:
+            meters, centres = zip(*thinned, strict=True)
+            self._reader = Loaded(Process(dynamics, meters, centres=centres), team.mesh)
+
+    def advance(self, tile: Lanes, clock: int, steps: int) -> Lanes:
+        if self._reader is None:
+            return self._walk.call(advance, tile, self.key, _clock(clock, steps, 0))[0]
+        lanes, read = self._stepped_part(tile), tile.sums[self.thinned_rows]
+        for words in self._calls(clock, steps, self.gap):
+            lanes, kept = self._walk.call(advance, lanes, self.key, words)
+            read = self._reader.call(read_kept, (tile.replication, kept, read), self.key, words)
+        sums = np.empty_like(tile.sums)
+        sums[~self.thinned_rows], sums[self.thinned_rows] = lanes.sums, read
+        return lanes._replace(sums=sums, memory=self._with_memory(tile, lanes.memory))
+
+    def keep(self, tile: Lanes, clock: int, steps: int, gap: int) -> tuple[Lanes, PyTree]:
+        """`advance` for a process with no thinned meters, and its states at multiples of `gap`."""
+        batches = []
+        for words in self._calls(clock, steps, gap):
+            tile, kept = self._walk.call(advance, tile, self.key, words)
+            count = (int(words[2]) + gap - int(words[3])) // gap
+            batches.append(jax.tree.map(lambda pile, n=count: np.asarray(pile)[:n], kept))
+        return tile, jax.tree.map(lambda *piles: np.concatenate(piles), *batches)
+
+    def finish_cycles(self, tile: Lanes, clock: int, steps: int) -> Lanes:
+        return self._cycles.call(finish_cycles, tile, self.key, _clock(clock, steps, 0))[0]
+
+    def compile_ahead(self, tile: Lanes) -> None:
+        """Start on the kernel that a run needs second, while it compiles its first."""
+        words = _clock(0, 1, 0)
+        if self._reader is not None:
+            kept = jax.tree.map(lambda a: np.empty((self.slots, *a.shape), a.dtype), tile.state)
+            batch = (tile.replication, kept, tile.sums[self.thinned_rows])
+            self._reader.compile_ahead(read_kept, batch, self.key, words)
+        elif self.process.home is not None:
+            self._cycles.compile_ahead(finish_cycles, tile, self.key, words)
+
+    def _calls(self, clock: int, steps: int, gap: int) -> Iterator[np.ndarray]:
+        """The clocks of calls that each fill the slots at most."""
+        end = clock + steps
+        while clock < end:
+            stop = min((clock // gap + self.slots) * gap, end)
+            yield _clock(clock, stop - clock, gap)
+            clock = stop
+
+    def _stepped_part(self, tile: Lanes) -> Lanes:
+        pairs = zip(tile.memory, self._is_stepped, strict=True)
+        memory = tuple(own for own, stepped in pairs if stepped)
+        return tile._replace(sums=tile.sums[~self.thinned_rows], memory=memory)
+
+    def _with_memory(self, tile: Lanes, new: tuple) -> tuple[Any, ...]:
+        waiting, pairs = iter(new), zip(tile.memory, self._is_stepped, strict=True)
+        return tuple(next(waiting) if stepped else own for own, stepped in pairs)
+
+
+def _clock(clock: int, steps: int, gap: int) -> np.ndarray:
+    """The kernels' clock. With no gap the block is one stride."""
+    lead = gap - clock % gap if gap else steps
+    return np.array([clock >> 32, clock % 2**32, steps, lead, gap or 1], np.uint32)

@@ -1,0 +1,1 @@
+"""Methods that are built on `jaxvr.extend` alone, as a stranger's would be."""

@@ -1,0 +1,36 @@
+"""The base classes for a new method, model, analysis or stop. See "Adding a method".
+
+Arrays inside the engine have the replications on their last axis.
+"""
+
+from jaxvr._analysis.base import Analysis
+from jaxvr._analysis.stops import Stop
+from jaxvr._engine.plan import Channel, Doubt, Plan, Reading, Sampler
+from jaxvr._errors import ModelError
+from jaxvr._methods.base import Control, Method
+from jaxvr._methods.columns import chain_drift, state_columns
+from jaxvr._models.base import Dynamics, Meter, Model, Move
+from jaxvr._models.functions import FunctionModel
+from jaxvr._random import Stream, compute_once
+
+__all__ = [
+    "Analysis",
+    "Channel",
+    "Control",
+    "Doubt",
+    "Dynamics",
+    "FunctionModel",
+    "Meter",
+    "Method",
+    "Model",
+    "ModelError",
+    "Move",
+    "Plan",
+    "Reading",
+    "Sampler",
+    "Stop",
+    "Stream",
+    "chain_drift",
+    "compute_once",
+    "state_columns",
+]
