@@ -162,7 +162,9 @@ class Precision(_Tolerant):
             job.planned_steps = job.steps + int(
                 min(growth - 1, 1e9) * length * sampler.replications
             )
-            length = math.ceil(sampler.length * min(max(1.03 * growth, 1.1), 16))
+            # A short run may overstate its variance, so a far goal is approached from below.
+            growth = max(growth / 2, 4) if growth > 4 else max(1.03 * growth, 1.1)
+            length = math.ceil(sampler.length * min(growth, 16))
 
     def _growth(self, job: Job, reading: Reading, sampler: Sampler) -> float:
         if not all(doubt.curable for doubt in reading.doubts):

@@ -20,6 +20,7 @@ _LOOKS_AWAY = 3  # in a row, in the same number of the state
 _LEAST_LINGERING = 2048  # steps; ordinary replications may stay out for twice the warm-up too
 _PATIENCE, _TIMED_PATIENCE = 2**14, 2**17  # steps in which no scout has come back
 _TIME_SHARE = 0.7
+_READINGS_IN_A_LOOK = 16  # of a dear control: a rough sum will do
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,6 +103,7 @@ class _Watch:
         clock, looks, before, lingered = self.plan.pilot.shortest, 0, 0, False
         streak, distance, sums = 0, np.inf, scouts.sums()
         while True:
+            scouts.widen_gap(clock // _READINGS_IN_A_LOOK | 1)
             arrived = scouts.advance_to(clock)
             earlier, sums, nearer_than = sums, scouts.sums(), distance - 1
             self.sound &= np.isfinite(sums).all(axis=0)

@@ -1,5 +1,6 @@
 """Compiling kernels: each once, whichever threads ask, and found by its content."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -19,6 +20,11 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),
+}
+# These halve the time to compile, and leave the kernels as fast. Not every JAX has them.
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 # XLA compiles a tiny loop whole and cannot do so around a barrier, so this tile keeps its defaults.
 NARROWEST = 8
@@ -89,10 +95,21 @@ class _Compilation:
         tuned = np.ravel(mesh.devices)[0].platform == "cpu" and width > NARROWEST
         placed = jax.tree.map(functools.partial(NamedSharding, mesh), specs)
         lowered = jax.jit(whole, in_shardings=placed).lower(*self.inputs)
-        return lowered.compile(CPU_OPTIONS if tuned else None)
+        return lowered.compile(CPU_OPTIONS | _quick_to_compile() if tuned else None)
 
 
 _compilation, _LOOKUP = functools.lru_cache(_MOST_KEPT)(_Compilation), threading.Lock()
+
+
+@functools.cache
+def _quick_to_compile() -> dict[str, Any]:
+    """Those options that this version of XLA knows."""
+    known = {}
+    for name, value in _QUICK_TO_COMPILE.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError), jax.default_device("cpu"):
+            jax.jit(lambda x: x).lower(0).compile({name: value})
+            known[name] = value
+    return known
 
 
 def _split(tree: PyTree) -> PyTree:

@@ -78,6 +78,10 @@ class Run:
         self.lanes, self.flushed = jax.tree.map(lambda a: self.own(a[..., :count]), everyone)
         self._size_tiles()
 
+    def widen_gap(self, gap: int) -> None:
+        """From now on read thinned meters at most at every `gap`-th state."""
+        self._stepping.gap = max(self._stepping.gap, gap)
+
     def fork(self, process: Process | None = None) -> Self:
         """A copy that can go its own way; with another `process`, its sums start from zero."""
         other = copy.copy(self)

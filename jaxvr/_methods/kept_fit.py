@@ -30,10 +30,8 @@ _POOL_NUMBERS = 2**21  # in the states from which the sample is drawn
 _STATES_PER_WEIGHT, _FEWEST_STATES = 24, 8192  # the weights' noise then adds a few percent
 _TILE, _BLOCK = 128, 4096  # states in one call of the design's kernel, and in one matrix product
 _RIDGE = 1e-11  # of the diagonal: just above the rounding in the sums
-import os
-
-_TEMPER = float(os.environ.get("TEMPER", 0.75))
-_POWER = float(os.environ.get("POWER", 2))
+# Weights that undo the sampling fully would leave far states as badly fitted as without it.
+_TEMPER = 0.75
 
 
 class Fit(NamedTuple):
@@ -59,7 +57,7 @@ def _sample(plan: Plan, pool: PyTree, count: int) -> tuple[PyTree, np.ndarray]:
     rows = finite_rows(pool)
     rows = rows[np.ptp(rows, axis=1) > 0]
     white = (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)
-    interest = 1 + np.minimum((white**2).sum(axis=0) / max(len(rows), 1), 30) ** _POWER
+    interest = 1 + np.minimum((white**2).sum(axis=0) / max(len(rows), 1), 30) ** 2
     ends = np.cumsum(interest)
     chosen = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
     return select(pool, chosen), 1 / interest[chosen]
