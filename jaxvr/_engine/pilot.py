@@ -150,6 +150,11 @@ class Pilot:
             needed[index] = float(2 * deviation / wanted) ** 2
         return needed
 
+    def crude_deviations(self) -> np.ndarray:
+        """For each meter, the standard deviation of its residuals' sum over n steps, over root n."""
+        (d, *rewards), length = self.late_sums()
+        return norm(about_ratio(np.array(rewards), d)) / math.sqrt(length * len(d))
+
     @property
     def run(self) -> Run:
         self.settle()

@@ -58,7 +58,7 @@ def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
 def _steady_candidates(model: Model) -> tuple[float, list[Candidate]]:
     found = []
     if isinstance(model, EventModel):
-        events, size = len(model.jumps), len(model.start)
+        events, size = len(model.known_jumps()), len(model.start)
         crude = 2 + 0.43 * (events + size)
         for degree in range(1, 5):
             terms = events * math.comb(size + degree - 1, size)

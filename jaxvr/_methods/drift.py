@@ -17,7 +17,7 @@ from jaxvr._methods.features import Combination, FeatureMap, Monomials, monomial
 from jaxvr._models.base import Meter, Model, Move, gather, is_traced
 from jaxvr._models.event import Jumps
 from jaxvr._models.finite import FiniteChain
-from jaxvr._models.successors import chances_of, neighbours
+from jaxvr._models.successors import chances_of, neighbours, stacked
 from jaxvr._models.tables import Table
 from jaxvr._random import compute_once
 
@@ -126,7 +126,7 @@ class PolynomialDrift(Meter):
         return len(self.jumps) * self.lower.size
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        chances = compute_once(jnp.stack(chances_of(move, self.least)))
+        chances = compute_once(stacked(chances_of(move, self.least)))
         return (chances[:, None] * self.lower(move.before)).reshape(self.size, -1)
 
     def _changes(self) -> Any:

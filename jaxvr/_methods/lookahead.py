@@ -17,7 +17,7 @@ from jaxvr._models.base import Meter, is_traced
 from jaxvr._models.event import EventModel, EventWalk
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.functions import StateReward
-from jaxvr._models.successors import neighbours
+from jaxvr._models.successors import neighbours, stacked
 
 _MOST_PATHS = 4096
 _MOST_ENTRIES = 2**28
@@ -112,9 +112,9 @@ class _Lookahead(FeatureMap):
 
     @classmethod
     def of(cls, model: EventModel, channel: Channel, depth: int, level: Any) -> "_Lookahead":
-        if len(model.jumps) ** depth > _MOST_PATHS:
+        if len(model.known_jumps()) ** depth > _MOST_PATHS:
             raise ModelError(
-                f"Looking {depth} steps ahead means {len(model.jumps)}^{depth} paths from every "
+                f"Looking {depth} steps ahead means {len(model.known_jumps())}^{depth} paths from every "
                 f"state, and the limit is {_MOST_PATHS}. Lower k, or use "
                 "PoissonControl(Polynomial(2))."
             )
@@ -141,4 +141,4 @@ class _Lookahead(FeatureMap):
             return y
         around = neighbours(state, self.walk.jumps, rates).reshape(len(state), -1)
         later = self._sums(around, depth - 1).reshape(depth - 1, len(rates), -1)
-        return jnp.concatenate([y, y + (later * jnp.stack(rates)).sum(axis=1) * duration])
+        return jnp.concatenate([y, y + (later * stacked(rates)).sum(axis=1) * duration])

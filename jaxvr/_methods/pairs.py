@@ -19,6 +19,7 @@ from jaxvr._errors import ModelError, whole
 from jaxvr._methods.rich import Family, RichFeatures, root_shifts, rooted
 from jaxvr._models.base import Meter, Move
 from jaxvr._models.event import EventModel, Jumps
+from jaxvr._models.successors import chances_of, stacked
 from jaxvr._random import compute_once
 
 # Each count has these functions, made orthonormal in this order: x, its root, x^1.5 and x^2.
@@ -181,8 +182,7 @@ class _Pairs(Family):
     def parts(self, move: Move, least: Any) -> tuple[Array, Array, Array]:
         """The functions, their mean changes, and the mean products of each couple's changes."""
         layout, state = self.layout, move.before.astype(float)
-        chances = move.over_time(jnp.asarray(move.detail.rates))
-        chances = chances if least is None else jnp.where(chances < least, 0, chances)
+        chances = stacked(chances_of(move, least))
         now = compute_once(self._functions(state, np.arange(len(state))))
         later = self._functions(state[layout.count] + layout.step[:, None], layout.count)
         change = compute_once(later - now[layout.count])

@@ -10,6 +10,7 @@ from jaxvr._engine.plan import Plan
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._linalg.regression import about_ratio, norm
+from jaxvr._models.base import Meter
 
 # Primes, and none that is a common period. A shared factor would add variance, but never bias.
 _GAPS = (1, 3, 11, 19, 31, 61, 127, 251, 509)
@@ -85,24 +86,47 @@ def trial(plan: Plan, gap: int, means: np.ndarray) -> Trial:
     job, pilot = plan.job, plan.pilot
     process: Process = with_gap(plan, gap, means).process
     run = Run(job, process, pilot.run.count, job.new_phase("trial"), pilot.states(), forgiving=True)
-    length = max(_KEPT_IN_A_TRIAL // run.count, 16) * balanced_gap(plan)
-    run.advance_to(max(length, 128, pilot.window_length() // 8), 1.5 * TIME_SHARE)
-    sums, (step, kept) = run.sums(), _works(plan)
+    length = max(min(_KEPT_IN_A_TRIAL // run.count, 128), 16) * balanced_gap(plan)
+    length, marks = max(length, 128, pilot.window_length() // 8), [run.sums()]
+    for end in (length // 2, length):
+        run.advance_to(max(end, run.clock + 1), 1.5 * TIME_SHARE)
+        marks.append(run.sums())
+    halves, (step, kept) = np.diff(marks, axis=0), _works(plan)
     seconds = (step + kept / gap) * SECONDS_PER_WORK
-    if not np.isfinite(sums).all():
+    if not np.isfinite(halves).all():
         return Trial(gap, np.full(len(means), np.inf), means, np.inf, seconds)
-    raw, left = (
-        np.array([sums[process.rows(getattr(channel, name)).start] for channel in plan.channels])
-        for name in ("raw", "folded")
-    )
-    found, crude = left.sum(axis=1) / sums[0].sum(), norm(about_ratio(raw, sums[0]))
-    residual = about_ratio(left, sums[0])
-    size = norm(residual)
-    # What a poor `means` adds will be gone once the trial's own are used.
-    shares = np.where(crude > 0, size / np.where(crude > 0, crude, 1), 1) ** 2
-    skew = (np.abs(residual / (size[:, None] + 1e-300)) ** 3).sum(axis=1) * (shares > 1e-12)
-    until_normal = run.count * run.clock * (skew.max() / _TOLERABLE_SKEW) ** 2
+
+    def residuals(meters: list[Meter]) -> np.ndarray:
+        rows = [process.rows(meter).start for meter in meters]
+        return np.array([about_ratio(half[rows], half[0]) for half in halves])
+
+    raw = residuals([channel.raw for channel in plan.channels])
+    left = residuals([channel.folded for channel in plan.channels])
+    shares = _long_run_shares(raw, left, pilot.crude_deviations() * math.sqrt(run.steps()))
+    whole = left.sum(axis=0)
+    skew = (np.abs(whole / (norm(whole)[:, None] + 1e-300)) ** 3).sum(axis=1) * (shares > 1e-12)
+    until_normal = run.steps() * (skew.max() / _TOLERABLE_SKEW) ** 2
+    rows = [process.rows(channel.folded).start for channel in plan.channels]
+    found = marks[-1][rows].sum(axis=1) / marks[-1][0].sum()
     return Trial(gap, shares, found, float(until_normal), seconds)
+
+
+def _long_run_shares(raw: np.ndarray, left: np.ndarray, crude: np.ndarray) -> np.ndarray:
+    """What is left of each reward's variance in a long run, from residuals in two half windows.
+
+    A trial may be far shorter than the model's memory. The raw sums then fall short of `crude`,
+    their size in the long run, and so does the part of the controlled sums that is as slow.
+    """
+
+    def size_and_memory(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, second = (half / (norm(half)[:, None] + 1e-300) for half in halves)
+        return norm(halves.sum(axis=0)), (first * second).sum(axis=1)
+
+    (raw_size, raw_memory), (size, memory) = size_and_memory(raw), size_and_memory(left)
+    varies, slow = raw_size > 0, np.clip(memory / np.maximum(raw_memory, 0.2), 0, 1)
+    raw_size = np.where(varies, raw_size, 1)
+    seen = (raw_size / np.maximum(crude, raw_size)) ** 2
+    return np.where(varies, (size / raw_size) ** 2 * (slow + (1 - slow) * seen), 1)
 
 
 def seconds_needed(plan: Plan, found: Trial) -> float:

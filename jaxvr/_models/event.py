@@ -1,8 +1,5 @@
 """Continuous-time chains on integer vectors, given by their events."""
 
-import functools
-import itertools
-import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,12 +12,13 @@ from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
 from jaxvr._models.base import Dynamics, Move, Tilt, gather, is_traced, show_state
+from jaxvr._models.choosing import MOST_IN_A_LIST, choose
 from jaxvr._models.edges import DUST, numbers
 from jaxvr._models.functions import FunctionModel, drift_probes, need_function
 from jaxvr._models.holding import exponential_holding
 from jaxvr._models.labels import by_name
 from jaxvr._models.starts import Starts
-from jaxvr._models.successors import Neighbours
+from jaxvr._models.successors import Neighbours, stacked
 from jaxvr._models.traced import Traced, as_arrays, trace
 from jaxvr._random import Stream, compute_once
 
@@ -35,7 +33,7 @@ class Event(NamedTuple):
     """What an event model's step chose, and from what."""
 
     chosen: Array
-    rates: list[Array]
+    rates: Any  # a list with one vector for each event, or an array of those
 
 
 class EventWalk(Dynamics):
@@ -50,19 +48,16 @@ class EventWalk(Dynamics):
     def initial(self) -> PyTree:
         return self.start
 
-    def rates_at(self, state: Array) -> list[Array]:
-        """Each event's rate, kept apart: XLA is slow on small stacked arrays."""
-        return list(jax.vmap(self.rates, in_axes=-1, out_axes=-1)(state))
+    def rates_at(self, state: Array) -> Any:
+        """Each event's rate. A few are kept apart, as XLA is slow on small stacked arrays."""
+        rates = self.rates.side_by_side(state)
+        return list(rates) if len(rates) <= MOST_IN_A_LIST else rates
 
     def step(self, state: Array, stream: Stream) -> Move:
         rates = self.rates_at(state)
-        return self._move(state, stream, rates, _choose(rates, stream))
-
-    def _move(self, state: Array, stream: Stream, rates: list[Array], chosen: Array) -> Move:
-        total = functools.reduce(operator.add, rates)
-        sound = (functools.reduce(jnp.minimum, rates) >= -DUST * total) & (total < jnp.inf)
-        duration = compute_once(jnp.where(sound, 1 / total, jnp.nan))
-        index = compute_once(jnp.where(total > 0, chosen, len(rates)))
+        chosen, total = choose(rates, stream)
+        duration = compute_once(jnp.where(total < jnp.inf, 1 / total, jnp.nan))
+        index = compute_once(jnp.where(duration < jnp.inf, chosen, len(rates)))
         return Move(state, state + self._jump(index), duration, Event(index, rates), stream)
 
     @property
@@ -70,7 +65,7 @@ class EventWalk(Dynamics):
         return len(self.jumps)
 
     def tilted_step(self, state: Array, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
-        rates = compute_once(jnp.stack(self.rates_at(state)))
+        rates = compute_once(stacked(self.rates_at(state)))
         total = rates.sum(axis=0)
         possible = rates > DUST * total
         odds = compute_once(jnp.where(tilt.bold, 1.0, rates) * possible * jnp.exp(tilt.push))
@@ -80,7 +75,7 @@ class EventWalk(Dynamics):
         ratio = jnp.take_along_axis(rates / odds, index[None], 0)[0] * running[-1] / total
         duration = jnp.where((rates.min(axis=0) >= -DUST * total), 1 / total, jnp.nan)
         after = state + self._jump(jnp.where(total > 0, index, len(rates)))
-        move = Move(state, after, duration, Event(index, list(rates)), stream)
+        move = Move(state, after, duration, Event(index, rates), stream)
         return move, jnp.where(total > 0, jnp.log(ratio), 0)
 
     def work(self) -> int:
@@ -136,13 +131,6 @@ class EventWalk(Dynamics):
         return drift_probes(state, self.start)
 
 
-def _choose(rates: list[Array], stream: Stream) -> Array:
-    running = list(itertools.accumulate(rates))
-    level = stream.uniform() * running[-1]
-    none = jnp.zeros(level.shape, jnp.int32)
-    return sum(((level > edge).astype(jnp.int32) for edge in running[:-1]), none)
-
-
 class EventModel(FunctionModel):
     """A chain on integer vectors: event `k` adds `jumps[k]` at rate `rates(x, args)[k]`.
 
@@ -155,6 +143,8 @@ class EventModel(FunctionModel):
     start: np.ndarray
     jumps: Jumps = eqx.field(static=True)
     traced_jumps: Array | None  # made by jax.numpy under jit; `jumps` then gives only their shape
+    # The same model without its events of rate zero, as `(jumps, rates)`, if those are very many.
+    pruned: tuple | None = eqx.field(default=None, static=True, metadata={"derived": True})
 
     def __init__(self, jumps: Any, rates: Callable, start: Any, args: PyTree = None) -> None:
         table = _integers("jumps", jumps, _LARGEST_JUMP)
@@ -187,18 +177,20 @@ class EventModel(FunctionModel):
         return vector
 
     def _traced_dynamics(self) -> EventWalk:
-        rates = trace("rates", self.rates, (self.start,), self.args, self._checked_rates)
-        return EventWalk(rates, self.start, self.jumps, self.traced_jumps)
+        jumps, function = self.pruned or (self.jumps, self.rates)
+        rates = trace("rates", function, (self.start,), self.args, self._checked_rates)
+        return EventWalk(rates, self.start, jumps, self.traced_jumps)
 
     def _checked_rates(self, rates: Any) -> Any:
-        if eqx.is_array(rates) and rates.shape == (len(self.jumps),):
+        count = len(self.pruned[0] if self.pruned else self.jumps)
+        if eqx.is_array(rates) and rates.shape == (count,):
             return jnp.asarray(rates, float)
         listed = isinstance(rates, list | tuple) or np.ndim(rates) == 1
         found = [jnp.asarray(rate, float) for rate in (rates if listed else [])]
-        if len(found) != len(self.jumps) or any(rate.size != 1 for rate in found):
+        if len(found) != count or any(rate.size != 1 for rate in found):
             shapes = [r.shape for r in found] if listed else f"shape {np.shape(rates)}"
             raise ModelError(
-                f"rates must return {len(self.jumps)} numbers, one for each row of jumps, as "
+                f"rates must return {count} numbers, one for each row of jumps, as "
                 f"in `return [arrival, service * (x[0] > 0)]`. It gave {len(found)}: {shapes}."
             )
         return [rate.reshape(()) for rate in found]
@@ -207,7 +199,7 @@ class EventModel(FunctionModel):
         """The jumps, for a control that is built from them."""
         if self.traced_jumps is not None:
             raise ModelError("Under jit, a control needs jumps as a list or a NumPy array.")
-        return self.jumps
+        return self.pruned[0] if self.pruned else self.jumps
 
     def successors(self) -> Neighbours:
         return Neighbours(self.known_jumps())

@@ -19,7 +19,7 @@ _CARRIERS = {
     *("transpose", "stack", "unstack", "split"),
 }
 _COMPARISONS = {"lt", "le", "gt", "ge"}
-_CALLS = {"jit", "pjit"}
+CALLS = {"jit", "pjit"}
 
 
 def may_overflow(jaxpr: Any) -> bool:
@@ -28,7 +28,7 @@ def may_overflow(jaxpr: Any) -> bool:
         name = equation.primitive.name
         if name in _PRODUCTS and _is_signed(equation.outvars[0]):
             return True
-        if name in _CALLS and may_overflow(equation.params["jaxpr"].jaxpr):
+        if name in CALLS and may_overflow(equation.params["jaxpr"].jaxpr):
             return True
     return False
 
@@ -58,9 +58,9 @@ def _with_twins(closed: Any, inputs: Sequence[tuple]) -> list[tuple]:
 
 def _apply(equation: Any, pairs: list[tuple]) -> list[tuple]:
     name, has_twin = equation.primitive.name, any(twin is not None for _, twin in pairs)
-    if name in _CALLS and (has_twin or may_overflow(equation.params["jaxpr"].jaxpr)):
+    if name in CALLS and (has_twin or may_overflow(equation.params["jaxpr"].jaxpr)):
         return _with_twins(equation.params["jaxpr"], pairs)
-    values = _bind(equation, [value for value, _ in pairs])
+    values = bind(equation, [value for value, _ in pairs])
     signed = bool(values) and _is_signed(equation.outvars[0])
     if not (has_twin or (signed and name in _PRODUCTS)):
         return [(value, None) for value in values]
@@ -70,10 +70,10 @@ def _apply(equation: Any, pairs: list[tuple]) -> list[tuple]:
         if signed:
             return [(values[0], floats[0])]
         if jnp.issubdtype(values[0].dtype, jnp.floating):
-            return [(_bind(equation, floats)[0], None)]
+            return [(bind(equation, floats)[0], None)]
     elif name in _COMPARISONS:
         wrapped = (abs(floats[0]) > _reach(equation)) | (abs(floats[1]) > _reach(equation))
-        return [(jnp.where(wrapped, _bind(equation, floats)[0], values[0]), None)]
+        return [(jnp.where(wrapped, bind(equation, floats)[0], values[0]), None)]
     elif name == "shift_left":
         return [(values[0], floats[0] * 2 ** floats[1])]
     elif name == "dot_general":
@@ -81,7 +81,7 @@ def _apply(equation: Any, pairs: list[tuple]) -> list[tuple]:
     elif name in _PRODUCTS | _CARRIERS and signed:
         if name == "select_n":
             floats[0] = pairs[0][0]
-        return list(zip(values, _bind(equation, floats), strict=True))
+        return list(zip(values, bind(equation, floats), strict=True))
     return [(value, None) for value in values]
 
 
@@ -89,7 +89,7 @@ def _reach(equation: Any) -> float:
     return float(jnp.iinfo(equation.invars[0].aval.dtype).max // 2)
 
 
-def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
+def bind(equation: Any, inputs: list[Any]) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]

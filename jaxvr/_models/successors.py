@@ -20,19 +20,23 @@ from jaxvr._random import compute_once
 LATTICES = {1: (32, (1,)), 2: (89, (1, 55)), 3: (199, (1, 30, 104))}
 
 
-def chances_of(move: Move, least: Any) -> list[Array]:
+def stacked(rows: Any) -> Array:
+    return jnp.stack(rows) if isinstance(rows, list) else rows
+
+
+def chances_of(move: Move, least: Any) -> Any:
     """Each event's chance, or zero where that is below `least`.
 
     A fit that saw the chance of an event that hardly fired could give it a vast effect on `g`, and
     so cancel the reward itself. Fits leave such events out. The fitted control counts them all.
     """
-    chances = [move.over_time(rate) for rate in move.detail.rates]
-    return chances if least is None else [jnp.where(p < least, 0, p) for p in chances]
+    chances = jax.tree.map(move.over_time, move.detail.rates)
+    return chances if least is None else jax.tree.map(lambda p: jnp.where(p < least, 0, p), chances)
 
 
 def neighbours(state: Array, jumps: Any, rates: Any) -> Array:
     """Where each event leads, (D, K, replications); an event of rate zero stays put."""
-    possible = jnp.stack(rates) > 0
+    possible = stacked(rates) > 0
     return state[:, None] + np.array(jumps, np.int32).T[:, :, None] * possible
 
 
@@ -52,7 +56,7 @@ class Neighbours(eqx.Module):
         state = move.before
         around = neighbours(state, self.jumps, move.detail.rates)
         states = jnp.concatenate([state[:, None], around], axis=1).reshape(len(state), -1)
-        return compute_once((states, jnp.stack(chances_of(move, least))))
+        return compute_once((states, stacked(chances_of(move, least))))
 
 
 class StratifiedDraws(eqx.Module):

@@ -16,11 +16,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
-from jaxvr._models import overflow
+from jaxvr._models import overflow, side_by_side
 from jaxvr._models.base import is_traced
 from jaxvr._models.program import Program
 
@@ -39,6 +40,15 @@ class Traced(eqx.Module):
         given = [*self.parameters, *jax.tree.leaves(inputs)]
         pairs = zip(given, self.program.closed.in_avals, strict=True)
         return self.program([_as_type(value, wanted.dtype) for value, wanted in pairs])
+
+    def side_by_side(self, state: Array) -> Any:
+        """For a function of one array: its results for a batch that is on the last axis."""
+        if isinstance(self.outputs, list):  # single numbers, which vmap leaves in place
+            return jax.vmap(self, in_axes=-1, out_axes=-1)(state)
+        closed = self.program.closed
+        pairs = zip([*self.parameters, state], closed.in_avals, strict=True)
+        *shared, own = (_as_type(value, wanted.dtype) for value, wanted in pairs)
+        return side_by_side.evaluate(closed, shared, [own])[0]
 
     @property
     def outputs(self) -> PyTree:

@@ -59,7 +59,8 @@ def _parts(thing: Any, seen: set[int] | None) -> Iterator[str | bytes]:
         inside = (thing.func, thing.args, thing.keywords)
     elif dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         yield type(thing).__name__
-        values = [(getattr(thing, f.name), f.metadata) for f in dataclasses.fields(thing)]
+        fields = [f for f in dataclasses.fields(thing) if "derived" not in f.metadata]
+        values = [(getattr(thing, f.name), f.metadata) for f in fields]
         # A field that came after format 1 counts only where it is used.
         inside = [value for value, about in values if value is not None or "since" not in about]
     elif isinstance(thing, types.FunctionType) and seen is not None and id(thing) not in seen:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +14,8 @@ from jaxvr._models.event import EventModel
 from jaxvr._models.finite import ContinuousChain
 from jaxvr._models.noise import parameter
 from jaxvr.zoo._catalogue import Problem, entry
+
+_MOST_STATIONS_UNPRUNED = 5
 
 
 def customers(x: Array, args: Any) -> Array:
@@ -67,6 +71,8 @@ def jackson(
     routing: Any = ((0.0, 0.5, 0.3), (0.2, 0.0, 0.5), (0.4, 0.1, 0.0)),
 ) -> Problem:
     """An open Jackson network: a customer done at i goes on to j with chance `routing[i][j]`."""
+    # A routing that may be differentiated keeps its zeros.
+    is_fixed = not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(routing))
     arrivals, service = parameter("arrivals", arrivals, 0, False), parameter("service", service, 0)
     routing, n = parameter("routing", routing, 0, False), np.size(service)
     if (arrivals.shape, service.shape, routing.shape) != ((n,), (n,), (n, n)):
@@ -86,10 +92,21 @@ def jackson(
     eye, leaving = np.eye(n, dtype=int), 1 - routing.sum(axis=1)
     moves = service[:, None] * (routing * (1 - eye) + eye * (leaving * (leaving >= 0))[:, None])
     jumps = [*eye, *((i != j) * eye[j] - eye[i] for i in range(n) for j in range(n))]
-    return Problem(
-        EventModel(jumps, _jackson_rates, np.zeros(n), {"arrivals": arrivals, "moves": moves}),
-        customers,
-    )
+    model = EventModel(jumps, _jackson_rates, np.zeros(n), {"arrivals": arrivals, "moves": moves})
+    if n > _MOST_STATIONS_UNPRUNED and is_fixed:
+        object.__setattr__(model, "pruned", _possible_events(model.jumps, routing + eye > 0))
+    return Problem(model, customers)
+
+
+def _possible_events(jumps: tuple, routes: np.ndarray) -> tuple:
+    """The jumps and rates of a Jackson network's arrivals, and of the routes that it uses."""
+    n, (sources, targets) = len(routes), np.nonzero(routes)
+
+    def rates(x: Array, args: dict) -> Array:
+        moves = args["moves"][sources, targets] * (x[sources] > 0)
+        return jnp.concatenate([args["arrivals"], moves])
+
+    return (*jumps[:n], *(jumps[n + k] for k in np.flatnonzero(routes))), rates
 
 
 def _reentrant_rates(x: Array, load: Array) -> list:
