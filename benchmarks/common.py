@@ -45,6 +45,19 @@ def random_chain(states: int, successors: int) -> tuple[vr.MarkovChain, np.ndarr
     )
 
 
+def random_jackson(stations: int) -> dict[str, np.ndarray]:
+    """`vr.zoo.jackson`'s arguments: three random successors each, and loads from 0.5 to 0.9."""
+    random, routing = np.random.default_rng(0), np.zeros((stations, stations))
+    for station in range(stations):
+        others = np.delete(np.arange(stations), station)
+        successors = random.choice(others, 3, replace=False)
+        routing[station, successors] = 0.8 * random.dirichlet(np.ones(3))
+    arrivals = random.uniform(0.1, 0.3, stations)
+    flow = np.linalg.solve(np.eye(stations) - routing.T, arrivals)
+    service = flow / random.uniform(0.5, 0.9, stations)
+    return {"arrivals": arrivals, "service": service, "routing": routing}
+
+
 def print_machine() -> None:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

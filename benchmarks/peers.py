@@ -79,6 +79,28 @@ def numba_tandem(stations: int, load: float, batches: int, steps: int) -> np.nda
     return means
 
 
+@numba.njit(parallel=True)
+def numba_uniformised_tandem(stations: int, load: float, batches: int, steps: int) -> np.ndarray:
+    """The same by uniformisation: a step may do nothing, but needs no sum of the rates."""
+    means = np.zeros((THREADS, batches))
+    for thread in numba.prange(THREADS):
+        x, customers = np.zeros(stations + 1, np.int64), 0  # the last counts departures
+        for batch in range(batches):
+            area = 0
+            for _ in range(steps):
+                station = int(np.random.random() * (stations + load))
+                if station == stations:
+                    x[0] += 1
+                    customers += 1
+                elif x[station]:
+                    x[station] -= 1
+                    x[station + 1] += 1
+                    customers -= station == stations - 1
+                area += customers
+            means[thread, batch] = area / steps
+    return means
+
+
 def ciw_tandem(stations: int, load: float, horizon: float) -> int:
     """The number of events that Ciw simulates up to `horizon`."""
     import ciw

@@ -222,7 +222,7 @@ class _FoldedPairs(Meter):
         return len(self.own)
 
     def work(self) -> int:
-        return 60 * len(self.family.layout.count) + 3 * self.joint.size + self.matrix.size // 4
+        return 160 * len(self.family.layout.count) + 8 * self.joint.size + self.matrix.size // 4
 
     def read(self, move: Move, memory: PyTree) -> Array:
         (now, mean, joint), used = self.family.parts(move, None), self.matrix.shape[-1]
