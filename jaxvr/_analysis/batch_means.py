@@ -87,7 +87,7 @@ class _BatchSampler(WindowSampler):
         return Sample(units, totals, steps * self.replications, doubts, spread=spread)
 
     def _too_short(self, cells: np.ndarray, steps: int) -> tuple[Doubt, ...]:
-        """Whether the batches outlast the memory, which the pilot knows better than few cells do."""
+        """A doubt unless the batches outlast the memory, which the pilot knows best."""
         memory = self.head_start / 8
         batch = steps / (self.batching.batches or math.ceil(8 / self.replications))
         if batch > 20 * memory > 0:

@@ -60,7 +60,8 @@ class WindowSampler(Sampler):
     def __init__(self, plan: Plan, warmup: int | None, usual: int) -> None:
         self.plan, self.job, pilot = plan, plan.job, plan.pilot
         self.automatic, self.settled = warmup is None, warmup is not None
-        self.head_start, self.mixing, self.scouts, self._scouted = 0, Mixing.SETTLED, None, False
+        self.head_start, self.mixing, self._scouted = 0, Mixing.SETTLED, False
+        self.scouts: Report | None = None
         inherits = self.automatic and not plan.wrapped and self.job.lanes(usual) <= pilot.lanes
         few = self.job.lanes(usual) < _ENOUGH_TO_TEST
         starts = None if plan.wrapped else pilot.starts
@@ -73,7 +74,7 @@ class WindowSampler(Sampler):
         self.testable = self.replications >= _ENOUGH_TO_TEST // (2 if inherits else 1)
         self.run = Run(self.job, plan.process, self.replications, Phase.MAIN, starts)
         if plan.process.gap > 1:
-            # Each its own offset, so that a period that shares a factor with the gap biases nothing.
+            # With an offset each, a period that shares a factor with the gap biases nothing.
             self.run.stagger(
                 np.random.default_rng([*self.run.key, 1]).integers(plan.gap, size=self.replications)
             )
@@ -228,12 +229,9 @@ class WindowSampler(Sampler):
         first = self._first_kept()
         self.job.choices["warmup"] = self.head_start + first
         sample = self.sample(first, self.trail.between(first, self.run.clock))
-        known = {
-            "run": self.run,
-            "scouts": self._scout(),
-            "warmup": max(self.head_start + first, 1),
-        }
-        return read_plan(self.plan, dataclasses.replace(sample, **known))
+        warmup = max(self.head_start + first, 1)
+        sample = dataclasses.replace(sample, run=self.run, scouts=self._scout(), warmup=warmup)
+        return read_plan(self.plan, sample)
 
     def earlier(self) -> list[tuple[int, dict[str, Reading]]]:
         first, found = self._first_kept(), []

@@ -78,9 +78,8 @@ def long_run_average(
     states = lax.stop_gradient(_sums(first_pass, (), first_pass.start(), 0, warmup // 2)[0])
     channel = Channel("reward", reward, raw, centre, raw)
     if not isinstance(method, Crude):
-        plan = Plan(
-            None, model, dynamics, (channel,), _Glimpse(first_pass, states, max(warmup // 2, 16))
-        )  # type: ignore[arg-type]
+        glimpse = _Glimpse(first_pass, states, max(warmup // 2, 16))
+        plan = Plan(None, model, dynamics, (channel,), glimpse)  # type: ignore[arg-type]
         channel = _fitted(method.attached(plan).channels[0], first_pass, states, warmup)  # type: ignore[attr-defined]
     if isinstance(model, FiniteChain):
         centre += off_zero.on_chain(model, channel.folded)

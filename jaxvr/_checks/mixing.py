@@ -96,8 +96,8 @@ def unseen_ways_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
         states = report.departure.states if run.plan.steady else report.departure.states.inner
         state = first_of(states, np.abs(shares) == np.abs(shares).max())
         yield Doubt(
-            f"Scouts found rare events, leading to states such as {show_state(state)}, that the run "
-            f"has hardly seen and that may move the mean by {shares.sum():+.1g} or more. "
+            f"Scouts found rare events, leading to states such as {show_state(state)}, that the "
+            f"run has hardly seen and that may move the mean by {shares.sum():+.1g} or more. "
             + RARE_ADVICE
         )
 

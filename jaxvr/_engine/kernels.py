@@ -15,14 +15,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 # Wide vectors, no threading inside a tile, and barriers that last until after fusion.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),
 }
 # These halve the time to compile, and leave the kernels as fast. Not every JAX has them.
-_QUICK_TO_COMPILE = {
+_QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
@@ -43,7 +43,7 @@ class Loaded:
         self.static, self.mesh = (jax.tree.structure(arrays), structure, tuple(leaves)), mesh
 
     def call(self, kernel: Callable, lanes: PyTree, *shared: Any) -> Any:
-        """`kernel(tree, lanes, *shared)`. Arrays of lanes, in or out, have them on the last axis."""
+        """`kernel(tree, lanes, *shared)`. In its inputs and outputs, lanes are the last axis."""
         return self.compiled(kernel, lanes, *shared)(self.arrays, lanes, *shared)
 
     def compiled(self, kernel: Callable, lanes: PyTree, *shared: Any) -> Any:
@@ -64,7 +64,9 @@ def pool(process_id: int, threads: int, name: str) -> ThreadPoolExecutor:
 
 
 class _Compilation:
-    def __init__(self, kernel: Callable, mesh: Mesh, static: Any, structure: Any, types: tuple):
+    def __init__(
+        self, kernel: Callable, mesh: Mesh, static: Any, structure: Any, types: tuple
+    ) -> None:
         self.kernel, self.mesh, self.static = kernel, mesh, static
         self.inputs = structure.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
         self._lock, self._done = threading.Lock(), None
@@ -77,6 +79,13 @@ class _Compilation:
         return self._done
 
     def _compile(self) -> Any:
+        width = jax.tree.leaves(self.inputs[1])[0].shape[-1] // self.mesh.size
+        tuned = np.ravel(self.mesh.devices)[0].platform == "cpu" and width > NARROWEST
+        lowered = self.jitted().lower(*self.inputs)
+        return lowered.compile(CPU_OPTIONS | _quick_to_compile() if tuned else None)
+
+    def jitted(self) -> Any:
+        """The kernel as a function of arrays alone, with its lanes split among the devices."""
         mesh, static, (_, lanes, *shared) = self.mesh, self.static, self.inputs
 
         def call(arrays: list, lanes: PyTree, *shared: Any) -> Any:
@@ -91,11 +100,8 @@ class _Compilation:
             whole = jax.shard_map(
                 call, mesh=mesh, in_specs=specs, out_specs=outputs, check_vma=False
             )
-        width = jax.tree.leaves(lanes)[0].shape[-1] // mesh.size
-        tuned = np.ravel(mesh.devices)[0].platform == "cpu" and width > NARROWEST
         placed = jax.tree.map(functools.partial(NamedSharding, mesh), specs)
-        lowered = jax.jit(whole, in_shardings=placed).lower(*self.inputs)
-        return lowered.compile(CPU_OPTIONS | _quick_to_compile() if tuned else None)
+        return jax.jit(whole, in_shardings=placed)
 
 
 _compilation, _LOOKUP = functools.lru_cache(_MOST_KEPT)(_Compilation), threading.Lock()

@@ -151,7 +151,7 @@ class Pilot:
         return needed
 
     def crude_deviations(self) -> np.ndarray:
-        """For each meter, the standard deviation of its residuals' sum over n steps, over root n."""
+        """For each meter, the standard deviation of its residuals' sum, per root of a step."""
         (d, *rewards), length = self.late_sums()
         return norm(about_ratio(np.array(rewards), d)) / math.sqrt(length * len(d))
 

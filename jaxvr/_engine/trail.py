@@ -169,10 +169,11 @@ class Trail(dict[int, Mark]):
         for row, step in zip(as_rows(states), growth, strict=False):
             row += np.asarray(factor * step).astype(row.dtype)
         far = Run(run.job, run.process, run.count, run.job.new_phase("far"), states, forgiving=True)
-        before = self._probes(far.lanes.state)
+        trail = Trail(far, self.watched)
         far.advance_to(warmup // 8)
         with np.errstate(all="ignore"):
-            moved = far.mean(self._probes(far.lanes.state) - before)[: len(growth)]
+            trail.mark()
+            moved = far.mean(trail[far.clock].probes - trail[0].probes)[: len(growth)]
             return bool(
                 np.isfinite(far.sums()).all() and 8 * moved @ growth >= 0.5 * growth @ growth
             )

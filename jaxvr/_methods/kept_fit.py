@@ -137,11 +137,8 @@ class Fitter:
             errors = {degree: self._misfit(size) for degree, size in sizes.items()}
             best = min(errors, key=lambda degree: errors[degree] * 1.1**degree)
             for degree in (best, *([best - 2] if best > 3 else [])):
-                found.append(
-                    self._fit(
-                        degree, SQUARES, self._least_squares(sum(self.squares), sizes[degree])
-                    )
-                )
+                weights = self._least_squares(self.squares[0] + self.squares[1], sizes[degree])
+                found.append(self._fit(degree, SQUARES, weights))
         allowed = [degree for degree, size in sizes.items() if size <= self.family.galerkin_size]
         for degree in allowed[::-1][: 1 if found else 3]:
             with contextlib.suppress(np.linalg.LinAlgError):

@@ -112,9 +112,9 @@ class _Lookahead(FeatureMap):
 
     @classmethod
     def of(cls, model: EventModel, channel: Channel, depth: int, level: Any) -> "_Lookahead":
-        if len(model.known_jumps()) ** depth > _MOST_PATHS:
+        if (events := len(model.known_jumps())) ** depth > _MOST_PATHS:
             raise ModelError(
-                f"Looking {depth} steps ahead means {len(model.known_jumps())}^{depth} paths from every "
+                f"Looking {depth} steps ahead means {events}^{depth} paths from every "
                 f"state, and the limit is {_MOST_PATHS}. Lower k, or use "
                 "PoissonControl(Polynomial(2))."
             )

@@ -125,7 +125,9 @@ class Neural(eqx.Module):
             rates = self.learning_rate * np.clip(2 - 2 * numbers / self.steps, 0, 1)
             turn = done // _STEPS_PER_CALL % len(groups)
             carry = (network, memory, groups[turn])
-            network, memory, groups[turn] = _train(carry, target, model.known_jumps(), key, numbers, rates)
+            network, memory, groups[turn] = _train(
+                carry, target, model.known_jumps(), key, numbers, rates
+            )
             plan.job.steps += _STEPS_PER_CALL * _LANES * _WINDOW
             plan.job.poll()
             if plan.job.expired(0.75 * TIME_SHARE):

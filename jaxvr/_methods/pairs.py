@@ -59,7 +59,8 @@ class Pairs(RichFeatures):
 
     def family(self, plan: Plan, measured: np.ndarray) -> Family:
         coefficients = measured[:, 3:].reshape(len(measured), _OWN, _OWN + 1)
-        return _Pairs(*measured[:, :3].T, coefficients, _jumps(plan), self.degree)
+        shifts, mean, scale = measured[:, :3].T
+        return _Pairs(shifts, mean, scale, coefficients, _jumps(plan), self.degree)
 
 
 def _jumps(plan: Plan) -> Jumps:
@@ -84,7 +85,7 @@ def _orthonormal(z: np.ndarray, curvature: float) -> np.ndarray:
 class _Layout(NamedTuple):
     """Index tables. A change is a count and a step; a function is `count * _OWN + which`."""
 
-    count: np.ndarray  # of each change
+    counts: np.ndarray  # of each change
     step: np.ndarray
     changes_of: np.ndarray  # (counts, most): each count's changes, padded with their number
     events_of: np.ndarray  # (changes, most): the events that make each change, padded likewise
@@ -125,8 +126,10 @@ def _layout(jumps: Jumps, degree: int) -> _Layout:
         for one, other in couples
     ]
     own = [[i for change, i in place.items() if change[0] == count] for count in range(numbers)]
+    counts, steps = np.array(list(changes), int).reshape(-1, 2).T
     return _Layout(
-        *np.array(list(changes), int).reshape(-1, 2).T,
+        counts,
+        steps,
         _padded(own, len(changes)),
         _padded(list(changes.values()), len(jumps)),
         np.array([[place[one], place[other]] for one, other in couples], int).reshape(-1, 2).T,
@@ -184,8 +187,8 @@ class _Pairs(Family):
         layout, state = self.layout, move.before.astype(float)
         chances = stacked(chances_of(move, least))
         now = compute_once(self._functions(state, np.arange(len(state))))
-        later = self._functions(state[layout.count] + layout.step[:, None], layout.count)
-        change = compute_once(later - now[layout.count])
+        later = self._functions(state[layout.counts] + layout.step[:, None], layout.counts)
+        change = compute_once(later - now[layout.counts])
         mean = _summed(_summed(chances, layout.events_of)[:, None] * change, layout.changes_of)
         one, other = (change[which, :_PAIRED] for which in layout.together)
         weight = _summed(chances, layout.events_of_couple)[:, None, None]
@@ -222,7 +225,7 @@ class _FoldedPairs(Meter):
         return len(self.own)
 
     def work(self) -> int:
-        return 160 * len(self.family.layout.count) + 8 * self.joint.size + self.matrix.size // 4
+        return 160 * len(self.family.layout.counts) + 8 * self.joint.size + self.matrix.size // 4
 
     def read(self, move: Move, memory: PyTree) -> Array:
         (now, mean, joint), used = self.family.parts(move, None), self.matrix.shape[-1]

@@ -58,9 +58,9 @@ class RootPolynomial(RichFeatures):
         precise = self.count(plan) <= _MOST_IN_FLOAT64
         table, size = measured.astype(np.float64 if precise else np.float32), len(measured)
         recurrence = table[:, 4 + size :].T.reshape(3, self.degree, size)
-        return _Products(
-            plan.model.successors(), *table[:, :4].T, table[:, 4 : 4 + size], recurrence
-        )
+        shifts, mean, low, high = table[:, :4].T
+        whitening = table[:, 4 : 4 + size]
+        return _Products(plan.model.successors(), shifts, mean, low, high, whitening, recurrence)
 
 
 def _whitening(centred: np.ndarray) -> np.ndarray:

@@ -73,9 +73,7 @@ def _works(plan: Plan) -> tuple[int, int]:
 def balanced_gap(plan: Plan) -> int:
     """The gap at which kept states cost about as much as the steps between them."""
     step, kept = _works(plan)
-    most = min(
-        kept / step, (plan.job.length or math.inf) / _FEWEST_KEPT, plan.pilot.warmup / 32
-    )
+    most = min(kept / step, (plan.job.length or math.inf) / _FEWEST_KEPT, plan.pilot.warmup / 32)
     return max(
         gap for gap in _GAPS if gap <= max(most, 1) and (gap == 1 or plan.pilot.period % gap)
     )

@@ -47,8 +47,8 @@ class Move(NamedTuple):
 class Tilt(NamedTuple):
     """How each scout prefers to move."""
 
-    push: Array  # (choices, scouts): the log of the factor on each choice's odds
-    bold: Array  # these scouts also treat rare choices as common ones
+    push: Any  # (choices, scouts): the log of the factor on each choice's odds
+    bold: Any  # these scouts also treat rare choices as common ones
 
 
 class Dynamics(eqx.Module):

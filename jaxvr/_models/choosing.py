@@ -17,7 +17,7 @@ MOST_IN_A_LIST = 32  # an array of more rates is searched in two stages
 
 
 class Choice(NamedTuple):
-    index: Array
+    event: Array
     total: Array  # of the rates; NaN if one is negative
 
 

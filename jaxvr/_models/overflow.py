@@ -77,7 +77,8 @@ def _apply(equation: Any, pairs: list[tuple]) -> list[tuple]:
     elif name == "shift_left":
         return [(values[0], floats[0] * 2 ** floats[1])]
     elif name == "dot_general":
-        return [(values[0], lax.dot_general(*floats, equation.params["dimension_numbers"]))]
+        axes = equation.params["dimension_numbers"]
+        return [(values[0], lax.dot_general(floats[0], floats[1], axes))]
     elif name in _PRODUCTS | _CARRIERS and signed:
         if name == "select_n":
             floats[0] = pairs[0][0]

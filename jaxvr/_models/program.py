@@ -70,7 +70,8 @@ def _equations(jaxpr: Any, values: set[bytes]) -> Iterator[str]:
 
     def name(variable: Any) -> str:
         if isinstance(variable, core.Literal):
-            return _constant(np.asarray(variable.val, variable.aval.dtype), values)
+            typed: Any = variable.aval
+            return _constant(np.asarray(variable.val, typed.dtype), values)
         return str(names.setdefault(variable, len(names)))
 
     yield from (f"{name(v)}: {v.aval}" for v in (*jaxpr.constvars, *jaxpr.invars))

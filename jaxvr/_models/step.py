@@ -106,7 +106,8 @@ class Stepper(Dynamics):
             return super().explain_fault(state)
         return (
             f"The reward or a control is not finite, as the state has become {show_state(state)}. "
-            "The model may be unstable, or its step may divide by zero or leave a function's domain."
+            "The model may be unstable, or its step may divide by zero or leave a function's "
+            "domain."
         )
 
     def check(self, state: PyTree) -> None:

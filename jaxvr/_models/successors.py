@@ -63,7 +63,7 @@ class StratifiedDraws(eqx.Module):
     """Those of a step model, from a lattice of its noise that is shifted at random.
 
     Each point alone is uniform, so the average is unbiased. The points are then crowded towards
-    both tails, with weights to match, which makes the error fall about as the square of their number.
+    both tails, with weights to match, so the error falls about as the square of their number.
     """
 
     stepper: Any

@@ -175,7 +175,7 @@ def _call(what: str, function: Callable, *inputs: Any) -> Any:
 
 
 def _widened(leaf: Any) -> Any:
-    # The engine's counters are int32, in which the user's x + 2**31 would wrap and x / 3 be float32.
+    # In the engine's int32 counters the user's x + 2**31 would wrap, and x / 3 be float32.
     if not eqx.is_array(leaf):
         return leaf
     return jnp.asarray(leaf, int if leaf.dtype == np.int32 else None)

@@ -84,12 +84,13 @@ class _Average:
         """
         raw, left = self.raw_residual_of(units), float(norm(self.residual))
         if not left > _ROUNDING * np.abs(self.top).sum() or not is_skewed(self.residual, _DILUTED):
-            return None
+            return
         share = 0.5 * left / (float(norm(raw)) or math.inf)
         while 0 < share < 0.5:
             if not is_skewed(self.residual + share * (raw - self.residual), EASY_SKEW):
                 self.raw_share = share
-                return self._measure(units)
+                self._measure(units)
+                return
             share *= math.sqrt(2)
 
 

@@ -30,7 +30,7 @@ def fingerprint(thing: Any, version: int = 2) -> str:
 
 
 def programs_in(tree: Any) -> dict[str, list[str]]:
-    """Digests of the traced functions in `tree`: of all that they do, and of their numbers alone."""
+    """Digests of the traced functions in `tree`: of all they do, and of their numbers."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     functions = [(f.program, fingerprint(f.parameters)) for f in leaves if isinstance(f, Traced)]
     return {

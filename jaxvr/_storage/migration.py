@@ -24,7 +24,7 @@ def from_format_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict
 
 
 def with_rows(saved: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """With zeros for the last rows of a gradient's sums: the scores, which format 1 did not keep."""
+    """With zeros for the last rows of a gradient's sums: format 1 kept no scores."""
     grown = dict(saved)
     for name, array in saved.items():
         if name in fresh and array.ndim > 1 and fresh[name].shape[-2] > array.shape[-2]:

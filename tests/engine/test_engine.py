@@ -9,7 +9,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 
 import jaxvr as vr
-from jaxvr._engine import process, team
+from jaxvr._checks import sending
+from jaxvr._engine import kernels, process
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.run import Run
@@ -30,7 +31,7 @@ def test_threefry_matches_jax_bit_for_bit():
     )
 
 
-@pytest.mark.parametrize("options", [None, team.CPU_OPTIONS])
+@pytest.mark.parametrize("options", [None, kernels.CPU_OPTIONS])
 def test_words_that_spell_nans_and_subnormals_keep_their_bits(options):
     key, lanes = np.array([3, 4], np.uint32), np.arange(2**14, dtype=np.uint32)
     expected = np.array(threefry_2x32(key, np.r_[lanes, np.full_like(lanes, 7)]))
@@ -134,28 +135,19 @@ def test_importing_changes_no_setting_and_makes_no_array():
     assert finish(start_python("-c", code))[0].split() == ["True", "0"]
 
 
+@pytest.mark.filterwarnings("ignore::jaxvr.EstimateWarning")
 def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     lowered = set()
 
-    class Lowered(Exception):
-        pass
+    def lower_for_cuda_too(compilation):
+        exported = jax.export.export(compilation.jitted(), platforms=["cuda"])(*compilation.inputs)
+        assert not re.search(r"@\w*callback", exported.mlir_module())
+        lowered.add(compilation.kernel)
+        return compile_here(compilation)
 
-    def lower_the_main_run(run, kernel, end, live, width=0):
-        if not run._is_main:
-            return block(run, kernel, end, live, width)
-        kernels = [process.advance] + [process.finish_cycles] * (run.process.home is not None)
-        for each in kernels:
-            call = team._compiled(each, run.job.team.mesh, False)
-            exported = jax.export.export(call, platforms=["cuda"])(
-                run._loaded[1], run._loaded[0], run.lanes, run.key, np.zeros(3, np.uint32)
-            )
-            text = exported.mlir_module()
-            assert "stablehlo.while" in text and not re.search(r"@\w*callback", text)
-            lowered.add(each)
-        raise Lowered
-
-    block = Run._run_block
-    monkeypatch.setattr(Run, "_run_block", lower_the_main_run)
+    compile_here = kernels._Compilation._compile
+    monkeypatch.setattr(kernels._Compilation, "_compile", lower_for_cuda_too)
+    kernels._compilation.cache_clear()
     line, wait, D = vr.zoo.tandem(2, 0.3), vr.zoo.waiting_time(0.3), vr.distributions
     noises = (
         D.Normal(),
@@ -169,17 +161,15 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
         (vr.zoo.bayes(), {"analysis": vr.FiniteHorizon(time=3.0, until=5)}),
         (line, {"method": [vr.PoissonControl(vr.Polynomial(2)), vr.MultipleEstimates(2)]}),
         (line, {"method": vr.PoissonControl(vr.Neural(4, 1, 20)), "fit": "pilot"}),
+        (line, {"method": vr.PoissonControl(vr.RootPolynomial(3)), "fit": "pilot"}),
         (line, {"method": vr.Splitting(first, [1, 2], 2), "analysis": vr.Regenerative([0, 0])}),
         (wait, {"method": [vr.QueueControl(3), vr.NoiseControl()]}),
         ((vr.StepModel(lambda x, e, a: sum(e), 0.0, noises), wait.reward), {}),
         ((vr.StepModel(lambda x, k, a: jax.random.normal(k), 0.0), wait.reward), {}),
     ]
+    brief = {"method": vr.Crude(), "replications": 256, "stop": vr.Steps(64)}
     for problem, options in cases:
-        with pytest.raises(Lowered):
-            vr.estimate(
-                *problem, **{"method": vr.Crude(), "fit": "run", "replications": 256} | options
-            )
+        vr.estimate(*problem, **brief | {"fit": "run"} | options)
     for build in (vr.zoo.mm1, vr.zoo.waiting_time):
-        with pytest.raises(Lowered):
-            vr.gradient(build, 0.5, method=vr.Crude())
-    assert lowered == {process.advance, process.finish_cycles}
+        vr.gradient(build, 0.5, baseline=False, **brief)
+    assert lowered >= {process.advance, process.finish_cycles, process.read_kept, sending._march}

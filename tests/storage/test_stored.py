@@ -1,6 +1,7 @@
-"""What users keep. The samples in tests/data were written by format 1, and must always open."""
+"""What users keep. The samples in tests/data must always open, and are never written again."""
 
 import errno
+import json
 import shutil
 
 import numpy as np
@@ -11,6 +12,9 @@ from tests.helpers import DATA, first, queue_length
 
 QUEUE = vr.zoo.mm1()
 OPTIONS = {"method": vr.MultipleEstimates(2), "replications": 64, "stop": vr.Steps(500)}
+# What the release that wrote each checkpoint reported.
+WRITTEN = {n: json.loads((DATA / f"checkpoint-{n}.json").read_text()) for n in (1,)}
+z = vr.zoo  # format 1 told functions apart by the names that they use
 
 
 def test_an_estimate_comes_back_whole(tmp_path):
@@ -33,18 +37,43 @@ def test_the_estimate_sample_of_format_1():
     )
 
 
+def resumed(name, file, stop):
+    """The call that made a sample checkpoint, with another stop."""
+    line, few = vr.zoo.tandem(2, 0.5), {"replications": 64}
+    if name == "auto-gradient":
+        options = {"baseline": False, "checkpoint": file, "stop": stop} | few
+        return vr.gradient(lambda a: z.tandem(2, a), 0.5, **options)
+    problem, options = {
+        "cycles": (QUEUE, OPTIONS),
+        "windows": (line, few | {"method": vr.PoissonControl(vr.Polynomial(2))}),
+        "states": (QUEUE, few | {"method": vr.StateSampling()}),
+        "auto-event": (line, {}),
+        "auto-step": (z.autoregression(), few),
+        "auto-queue": (z.waiting_time(0.5), few),
+        "auto-crude": (z.machine_repair(), few),
+        "auto-chain": (QUEUE, few),
+        "auto-horizon": (line, few | {"analysis": vr.FiniteHorizon(time=5)}),
+        "auto-rewards": ((line.model, {"all": line.reward, "first": first}), {}),
+        "batches": (z.autoregression(), {"method": vr.NoiseControl(), "replications": 2}),
+        "splitting": (z.overflow(5), few | {"method": vr.Splitting(first, [1, 2], 1.5)}),
+        "rich": (line, {}),
+    }[name]
+    result = vr.estimate(*problem, **options | {"checkpoint": file, "stop": stop})
+    return result["first"] if name == "auto-rewards" else result
+
+
+@pytest.mark.filterwarnings("ignore::jaxvr.EstimateWarning")
 @pytest.mark.parametrize(
-    ("name", "problem", "options"),
-    [
-        ("cycles", QUEUE, {}),
-        ("windows", vr.zoo.tandem(2, 0.5), {"method": vr.PoissonControl(vr.Polynomial(2))}),
-        ("states", QUEUE, {"method": vr.StateSampling()}),
-    ],
+    ("version", "name"), [(version, name) for version in WRITTEN for name in WRITTEN[version]]
 )
-def test_the_checkpoint_samples_of_format_1(tmp_path, name, problem, options):
-    file = shutil.copy(DATA / f"checkpoint-1-{name}.npz", tmp_path)
-    stored = vr.estimate(*problem, checkpoint=file, **OPTIONS | options | {"stop": vr.Steps(1)})
-    assert stored.value == pytest.approx(vr.estimate(*problem, **OPTIONS | options).value, rel=1e-9)
+def test_a_sample_checkpoint_gives_its_answer_and_goes_on_with_its_plan(tmp_path, version, name):
+    file = shutil.copy(DATA / f"checkpoint-{version}-{name}.npz", tmp_path)
+    written, stored = WRITTEN[version][name], resumed(name, file, vr.Steps(1))
+    assert stored.value == pytest.approx(written["value"], rel=1e-9)
+    assert stored.method == written["method"]
+    longer = resumed(name, file, vr.Steps(21_000))
+    assert longer.method == written["method"] and longer.steps > stored.steps
+    assert abs(longer.value - written["value"]) <= 4 * written["stderr"]
 
 
 @pytest.mark.parametrize(
