@@ -1,11 +1,15 @@
 """Truth that jaxvr did not produce, and shared small models."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
+
+import jaxvr as vr
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -17,6 +21,14 @@ def assert_near(result, truth, errors=4):
         result,
         truth,
     )
+
+
+def flagged(message, ask, *arguments, **options):
+    """The result of a call that must be doubted, with a warning that matches `message`."""
+    with pytest.warns(vr.EstimateWarning) as caught:
+        result = ask(*arguments, **options)
+    assert not result.ok and any(re.search(message, str(w.message)) for w in caught), result
+    return result
 
 
 def assert_variance_reduction(result, truth):

@@ -56,6 +56,9 @@ class Sweep:
 
     def difference(self, first: int, second: int) -> Estimate:
         """Point `first` less point `second`. Replications are paired, as they share randomness."""
+        return announce(self._difference(first, second))
+
+    def _difference(self, first: int, second: int) -> Estimate:
         a, b = self.estimates[first], self.estimates[second]
         reading = _difference(
             a, b, named_numbers(self.thetas[first]) == named_numbers(self.thetas[second])
@@ -70,10 +73,11 @@ class Sweep:
         """One dict for each point: its parameters, its estimate, and its change from the last."""
         rows = []
         for i, (theta, point) in enumerate(zip(self.thetas, self.estimates, strict=True)):
-            change = self.difference(i, i - 1) if i else None
+            change = self._difference(i, i - 1) if i else None
             results = point.record() | {
                 "difference": change and change.value,
                 "difference_stderr": change and change.stderr,
+                "difference_ok": change and change.ok,
             }
             row = {_column(name, results): x for name, x in named_numbers(theta).items()} | results
             for slope in self.gradients[i : i + 1]:

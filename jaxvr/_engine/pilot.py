@@ -67,9 +67,8 @@ class Pilot:
 
     def started(self, run: Run, watched: list[int]) -> Trail:
         """The trail of fresh replications, which are first put out of step with any period."""
-        random, known = np.random.default_rng(run.key), self.model.period()
         if self.steady and self.period == 1:
-            count = run.count
+            random, known, count = np.random.default_rng(run.key), self.model.period(), run.count
             run.stagger(
                 random.integers(known, size=count) if known else hiding_delays(random, count)
             )

@@ -65,6 +65,7 @@ class Channel:
     columns: tuple[Meter, ...] = ()  # still to be fitted
     on_bottom: bool = False  # the fitted columns go to the denominator
     shift: Meter | None = None
+    pilot_mean: float | None = None  # of the folded reward, where a fit has measured it
     bounds: tuple[float, float] | None = None  # certain limits on the answer
     crude_variance: Callable[[Callable[[Meter], np.ndarray], float], float | None] | None = None
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)

@@ -82,6 +82,7 @@ class Control(Method):
 
     works_in_transient: ClassVar[bool] = False  # the columns have mean zero at every step
     suits_any_reward: ClassVar[bool] = False  # the columns are the same for all, and so are shared
+    gains_from_a_gap: ClassVar[bool] = True  # what it leaves changes slowly, so kept states suffice
     differentiable: ClassVar[bool] = True
     pure: ClassVar[bool] = True
 
@@ -109,7 +110,8 @@ class Control(Method):
         return plan.each(lambda c: dataclasses.replace(c, columns=(*c.columns, *shared)))
 
     def prepare(self, plan: Plan) -> Plan:
-        return thinned(fit_on_pilot(self.attached(plan)))
+        plan = fit_on_pilot(self.attached(plan))
+        return thinned(plan) if self.gains_from_a_gap else plan
 
 
 def _with_expected_reward(plan: Plan, channel: Channel) -> Channel:
@@ -141,7 +143,8 @@ class Together(Method):
         return plan
 
     def prepare(self, plan: Plan) -> Plan:
-        return thinned(fit_on_pilot(self.attached(plan)))
+        plan = fit_on_pilot(self.attached(plan))
+        return thinned(plan) if all(part.gains_from_a_gap for part in self.parts) else plan
 
     def _describe(self) -> str:
         return " + ".join(map(describe, self.parts))

@@ -1,21 +1,30 @@
 """Fit, then fold: weights from a pilot turn many columns into one."""
 
+import copy
 import dataclasses
 import functools
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._engine.process import Process
 from jaxvr._linalg.regression import fit_ratio
 from jaxvr._methods.features import monomials
-from jaxvr._models.base import Meter, control_count, finite_rows
+from jaxvr._models.base import Meter, Move, control_count, finite_rows
 from jaxvr._models.step import StepModel
 
 _WINDOWS, _WINDOWS_PER_CONTROL = 2, 16
 _MOST_END_TERMS = 250
+
+
+class _Duration(Meter):
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return move.over_time(jnp.ones(move.stream.replication.shape))
 
 
 def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
@@ -24,14 +33,16 @@ def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
     Windows outlast the model's memory, so a regression on them aims at the asymptotic variance.
     """
     channels = [channel for channel in plan.channels if channel.columns]
-    meters = {id(m): m for channel in channels for m in (channel.folded, *channel.columns)}
-    process = Process(plan.dynamics, tuple(meters.values()))
+    bases = [copy.copy(channel.folded) for channel in channels]
+    meters = {id(m): m for m in (*bases, *(m for channel in channels for m in channel.columns))}
+    process, duration = Process(plan.dynamics, tuple(meters.values())), slice(0, 1)
     if plan.dynamics.keeps_states and all(meter.of_state for meter in meters.values()):
-        # Read at every kept state, which spares a stepping kernel of their own.
-        crude = {id(meter): meter for meter in plan.pilot.process.meters}
-        every = crude | meters
-        centres = tuple(None if key in crude else np.zeros(m.size) for key, m in every.items())
-        process = Process(plan.dynamics, tuple(every.values()), centres=centres, gap=1)
+        # Kept states spare a stepping kernel. The rewards and the duration are read there too, so
+        # that a control which can be exact comes out so.
+        crude, kept = plan.pilot.process.meters, (_Duration(), *meters.values())
+        centres = (*[None] * len(crude), *(np.zeros(meter.size) for meter in kept))
+        process = Process(plan.dynamics, (*crude, *kept), centres=centres, gap=1)
+        duration = process.rows(kept[0])
     # Longer windows are nearer the asymptotic variance, and a few columns make them cheap.
     cheap = min(2**13 // process.size, (plan.job.length or 2048) // 2, 1024)
     length = max(plan.pilot.window_length(), cheap)
@@ -46,11 +57,11 @@ def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
         sums[1:] = _without_ends(sums[1:], states)
     return {
         channel.name: (
-            sums[process.rows(channel.folded)][0],
-            sums[0],
+            sums[process.rows(base)][0],
+            sums[duration][0],
             np.vstack([meter.controls(sums[process.rows(meter)]) for meter in channel.columns]),
         )
-        for channel in channels
+        for channel, base in zip(channels, bases, strict=True)
     }
 
 
@@ -88,12 +99,12 @@ def fit_on_pilot(plan: Plan) -> Plan:
 
         def fit() -> np.ndarray:
             y, d, controls = sums()[channel.name]
-            return np.append(fit_ratio(y, d, controls)[0], y.sum() / max(d.sum(), 1e-300))
+            weights = fit_ratio(y, d, controls)[0]
+            return np.append(weights, (y + weights @ controls).sum() / max(d.sum(), 1e-300))
 
         *weights, ratio = plan.job.remember(f"weights of {channel.name}", fit)
-        return fold(channel, np.array(weights), ratio).noting(
-            coefficients=list(map(float, weights))
-        )
+        folded = dataclasses.replace(fold(channel, np.array(weights), ratio), pilot_mean=ratio)
+        return folded.noting(coefficients=list(map(float, weights)))
 
     return plan.each(fitted)
 

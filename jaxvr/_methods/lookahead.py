@@ -1,7 +1,7 @@
 """Methods that replace a reward by its expectation some steps ahead."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class MultipleEstimates(Control):
     """
 
     k: int
+    gains_from_a_gap: ClassVar[bool] = False
 
     def __init__(self, k: int) -> None:
         self.k = whole("k", k, 0, 200)
@@ -68,6 +69,7 @@ class Smoothing(Control):
 
     k: int
     initial: Any
+    gains_from_a_gap: ClassVar[bool] = False
 
     def __init__(self, k: int = 0, initial: Any = None) -> None:
         self.k, self.initial = whole("k", k, 0, 10**6), initial

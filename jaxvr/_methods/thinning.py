@@ -54,8 +54,10 @@ def thinned(plan: Plan) -> Plan:
         return plan
 
     def choose() -> np.ndarray:
-        rough = np.array([plan.pilot.mean(channel.raw) for channel in plan.channels])
-        best = best_gap(plan, trial(plan, balanced_gap(plan), rough))
+        rough = [
+            plan.pilot.mean(c.raw) if c.pilot_mean is None else c.pilot_mean for c in plan.channels
+        ]
+        best = best_gap(plan, trial(plan, balanced_gap(plan), np.array(rough)))
         return np.array([best.gap, *best.means])
 
     gap, *means = np.atleast_1d(plan.job.remember("gap", choose))

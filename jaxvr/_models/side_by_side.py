@@ -1,7 +1,7 @@
 """A function of one replication, applied to many with the replications kept on the last axis.
 
 `vmap` moves its axis to the front for a gather, a concatenation or a reshape. XLA then keeps that
-order in memory, in which nothing vectorises: rates written with arrays ran five times slower.
+order in memory, in which nothing vectorises, so rates written with arrays would be slow.
 """
 
 from collections.abc import Sequence

@@ -86,7 +86,7 @@ def test_doubtful_series_are_flagged(series, message):
         ([1.0], "At least 2"),
         ([], "At least 2"),
         ([1, np.nan, 2], "Observation 1"),
-        ([[1, 2], [3]], "one length"),
+        ([[1, 2], [3]], "In run 1"),
     ],
 )
 def test_unusable_series_are_refused(series, message):

@@ -146,7 +146,12 @@ def events(rates, reward=first, jumps=((1,), (-1,))):
             lambda: vr.estimate(vr.StepModel(lambda x, e, a: 9 * x + e, 0.0, d.Normal()), itself),
             "unstable",
         ),
-        (lambda: vr.SingleServerQueue(d.Exponential(1.0), d.Deterministic(1.0)), "overloaded"),
+        (
+            lambda: vr.estimate(
+                vr.SingleServerQueue(d.Exponential(), d.Deterministic(1.0)), itself
+            ),
+            "overloaded",
+        ),
         (lambda: vr.SingleServerQueue(d.Normal(5.0), d.Deterministic(1.0)), "never negative"),
         (lambda: d.Exponential(-1), "rate"),
     ],
