@@ -279,6 +279,7 @@ STEP_MODELS = {
         lambda r: {"mean": r.uniform(0.5, 3), "pull": between(r, 1e-6, 1e-2)},
         two_speeds,
         lambda p: p["mean"],
+        lambda x, p: x["slow"].mean(axis=0) > 0.1,  # of the noise's deviation
     ),
     "regimes": Family(
         "rare modes", draw_rare_switch, regimes, modulated_truth, lambda x, p: x["raised"]

@@ -124,6 +124,10 @@ class _Episodes(Wrapper):
     def is_at(self, state: PyTree, home: PyTree) -> Array:
         return state.steps == 0
 
+    def work(self) -> int:
+        """Holding times take a second random number and a logarithm."""
+        return self.inner.work() + (64 if self.holding is None else 160)
+
     def probes(self, state: PyTree) -> None:
         return None
 

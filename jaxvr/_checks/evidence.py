@@ -35,6 +35,11 @@ class Simulated:
     def scouts(self) -> Report | None:
         return self.sample.scouts
 
+    @property
+    def place(self) -> int:
+        """Of this reward among the plan's."""
+        return [channel.name for channel in self.plan.channels].index(self.channel.name)
+
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:

@@ -20,6 +20,7 @@ CHECKS: tuple[Check, ...] = (
     mixing.starts_disagree,
     mixing.scouts_settle_elsewhere,
     mixing.unseen_ways_matter,
+    mixing.unseen_costs_matter,
     recorded.too_few_observations,
     recorded.too_short_to_forget,
     recorded.runs_are_not_independent,

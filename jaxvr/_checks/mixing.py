@@ -37,9 +37,10 @@ SHORT_WARMUP = Doubt(
 )
 # A way that the run would take fewer times than this counts as unseen.
 _SELDOM = 30
-# Only some scouts take the way that matters, so their sum is a fraction of its worth: a fifth for
-# one rare event and a hundredth for a far threshold. On ordinary queues it stays below 0.01.
+# Of a standard error. Scouts seldom take the likeliest way, so they understate what they find.
 _WORTH_MENTIONING = 0.05
+# Of the deviation of the run's whole sum. At most 10 such steps can have been seen.
+_SHOWS = 0.3
 
 
 def doubts_of(mixing: Mixing) -> tuple[Doubt, ...]:
@@ -102,16 +103,34 @@ def unseen_ways_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
         )
 
 
+def unseen_costs_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    """Steps that pay so much that one of them would have shown in the run's sums."""
+    run = evidence.simulated
+    if run is None or run.scouts is None or run.plan.seeks_rare_states or reading.flat:
+        return
+    if (shocks := run.scouts.departure.shocks) is None:
+        return
+    excess, chance = shocks.excess[run.place], np.exp(shocks.log_chance[run.place])
+    unseen = np.abs(excess) > _SHOWS * run.sample.deviation(evidence.raw)[0]
+    effects = np.abs(excess * chance * unseen) * run.sample.steps / run.sample.units[0].sum()
+    if effects.max() > _WORTH_MENTIONING * reading.stderr:
+        worst = effects.argmax()
+        yield Doubt(
+            f"Scouts found rare events that pay {excess[worst]:+.3g} in one step, with a chance of "
+            f"roughly {chance[worst]:.0e}. The run has hardly seen them. {RARE_ADVICE}"
+        )
+
+
 def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
     """Each scout's part in an estimate of what the unseen ways add to the mean."""
     left, steps = report.departure, run.sample.steps
-    row = 1 + [channel.name for channel in run.plan.channels].index(run.channel.name)
+    row = 1 + run.place
     with np.errstate(all="ignore"):
         if report.process is run.plan.process:
             excess = run.residual_of(report.sums)
         else:
             excess = report.sums[row] - run.raw_ratio * report.sums[0]
-        if len(left.last_paid) > 1:
+        if not run.plan.steady and len(left.last_paid) > 1:
             excess = excess + left.last_paid[row] - run.raw_ratio * left.last_paid[0]
         chance = np.exp(left.log_chance)
         # A long way has many near twins, and the run takes one of them far sooner than this one.

@@ -60,7 +60,9 @@ def send_scouts(plan: Plan, run: Run, warmup: int) -> Report | None:
     if plan.wrapped or run.count < _FEWEST:
         run, warmup = plan.pilot.run, plan.pilot.warmup
     bulk = select(run.states(), slice(_MOST))
-    departure = depart(plan, bulk, warmup)
+    sums = run.sums().sum(axis=1)
+    paid = [sums[run.process.rows(meter).start] for meter in plan.pilot.process.meters]
+    departure = depart(plan, bulk, warmup, np.array(paid) / (sums[0] or 1))
     process = plan.pilot.process if plan.wrapped else plan.process
     job, count = plan.job, len(departure.steps)
     scouts = Run(job, process, count, job.new_phase("return"), departure.states, forgiving=True)
@@ -80,6 +82,33 @@ def _finish_episodes(run: Run, scouts: Run) -> dict[str, Any]:
     return {"trapped": np.zeros(scouts.count, bool)}
 
 
+class _UsualRange:
+    """Where each number of the state lies in the replications' own mode."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        shares = (0.01, 0.1, 0.5, 0.9, 0.99)
+        lowest, low, middle, high, highest = np.quantile(rows, shares, axis=1)[..., None]
+        below, narrowed_below = self._reach(middle - low, low - lowest)
+        above, narrowed_above = self._reach(high - middle, highest - high)
+        self.low, self.high = low - below, high + above
+        self.narrowed = narrowed_below | narrowed_above
+        self.spread = np.where(highest > lowest, (highest - lowest) / 4, 1)
+
+    @staticmethod
+    def _reach(inner: np.ndarray, outer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far past the 90% point the range goes, from the gaps to the 50% and 99% points.
+
+        In a geometric tail the outer gap is 1.4 times the inner, and three of it leave a chance of
+        1 in 10,000. A far wider one suggests that some replications are in another mode already.
+        """
+        narrowed = outer > 2.5 * inner
+        return np.where(narrowed, 2 * inner, 3 * outer), narrowed
+
+    def beyond(self, rows: np.ndarray) -> np.ndarray:
+        outside = np.maximum(self.low - rows, rows - self.high)
+        return np.where(outside > 1e-9 * np.abs(rows), outside, 0) / self.spread
+
+
 class _Watch:
     """Looks at the scouts at steps that double, until they are back or on their way."""
 
@@ -89,11 +118,7 @@ class _Watch:
             # Scouts are at every time of the clock, so the ordinary range must hold them all.
             run = run.fork()
             run.stagger(np.arange(run.count) * plan.pilot.period // run.count)
-        rows = finite_rows(run.states())
-        lowest, low, high, highest = np.quantile(rows, (0.01, 0.1, 0.9, 0.99), axis=1)[..., None]
-        # Two more such steps into a geometric tail leave a chance of 1 in 10,000.
-        self.low, self.high = lowest - 2 * (low - lowest), highest + 2 * (highest - high)
-        self.spread = np.where(highest > lowest, (highest - lowest) / 4, 1)
+        self.usual = _UsualRange(finite_rows(run.states()))
         own = plan.pilot.process.meters
         self.raw_rows = [scouts.process.rows(meter).start for meter in own]
 
@@ -111,7 +136,10 @@ class _Watch:
             beyond, odd = self._beyond(), self._odd(rates)
             streak = (streak + 1) * np.vstack([beyond > 0, odd])
             distance, looks = beyond.sum(axis=0), looks + 1
-            away = (streak >= min(looks, _LOOKS_AWAY)).any(axis=0) & self.sound
+            # Ordinary states are often outside a narrowed range, but not at every look.
+            narrowed = np.pad(self.usual.narrowed, ((0, len(odd)), (0, 0)))
+            needed = np.where(narrowed, looks, min(looks, _LOOKS_AWAY))
+            away = (streak >= needed).any(axis=0) & self.sound
             stuck = away & ~(distance < nearer_than)
             if looks >= _LOOKS_AWAY and stuck.sum() < _FEWEST_TRAPPED:
                 return {"trapped": stuck & False, "lingered": clock * lingered}
@@ -130,8 +158,7 @@ class _Watch:
         rows = finite_rows(self.scouts.states())
         if self.plan.model.known_return() is not None:
             return 0 * rows  # every path is known to come back
-        outside = np.maximum(self.low - rows, rows - self.high)
-        return np.where(outside > 1e-9 * np.abs(rows), outside, 0) / self.spread
+        return self.usual.beyond(rows)
 
     def _odd(self, rates: np.ndarray) -> np.ndarray:
         """Which rewards were far from most scouts' in the last window."""

@@ -24,6 +24,13 @@ _PUSHED_AT_ONCE = 4  # choices, on average: pushing all of very many leads nowhe
 _RIVALS, _ROUNDS = 16, 48
 
 
+class Shocks(NamedTuple):
+    """For each reward and scout, the step of its march that would add most to the variance."""
+
+    excess: Any  # what it paid beyond the average
+    log_chance: Any
+
+
 class Departure(NamedTuple):
     """Where the scouts have got to."""
 
@@ -31,13 +38,19 @@ class Departure(NamedTuple):
     log_chance: np.ndarray  # of going that way, against the scout's own chance; NaN after a fault
     steps: np.ndarray
     last_paid: np.ndarray  # the duration and the raw rewards of each one's last step
+    shocks: Shocks | None = None
 
 
-def depart(plan: Plan, bulk: PyTree, warmup: int) -> Departure:
-    """One scout from each state of `bulk`, for a number of steps that spans many scales."""
+def depart(plan: Plan, bulk: PyTree, warmup: int, means: np.ndarray) -> Departure:
+    """One scout from each state of `bulk`, for a number of steps that spans many scales.
+
+    `means` are the raw rewards' averages so far.
+    """
     job = plan.job
     random = np.random.default_rng(phase_key(job.seed, job.new_phase("scouts")))
     process, count = _tiltable(plan), jax.tree.leaves(bulk)[0].shape[-1]
+    if not plan.model.dynamics().is_random:
+        return Departure(bulk, np.zeros(count), np.ones(count), np.zeros((1, count)))
     if not process.dynamics.pushes:
         return _by_selection(plan, bulk, random)
     longest = int(np.clip(warmup // 4, _SHORTEST_MARCH, _LONGEST_MARCH))
@@ -46,9 +59,11 @@ def depart(plan: Plan, bulk: PyTree, warmup: int) -> Departure:
     orders = _orders(random, process.dynamics.pushes, count, longest)
     loaded, key = Loaded(process, job.team.mesh), phase_key(job.seed, job.new_phase("march"))
     lanes = (np.arange(count, dtype=np.uint32), bulk, *orders)
-    found = job.team.map(lambda tile: loaded.call(_march, tile, key), lanes, _width(plan))
+    states, log_chance, paid, shocks = job.team.map(
+        lambda tile: loaded.call(_march, tile, key, means), lanes, _width(plan)
+    )
     job.steps += longest * count
-    return Departure(found[0], found[1], orders[1], found[2])
+    return Departure(states, log_chance, orders[1], paid, shocks)
 
 
 def compile_ahead(plan: Plan) -> None:
@@ -58,7 +73,8 @@ def compile_ahead(plan: Plan) -> None:
         orders = _orders(np.random.default_rng(0), pushes, width, 1)
         states = spread(process.dynamics.initial(), width)
         lanes = (np.arange(width, dtype=np.uint32), states, *orders)
-        Loaded(process, plan.job.team.mesh).compile_ahead(_march, lanes, phase_key(0, 0))
+        means = np.zeros(len(process.meters))
+        Loaded(process, plan.job.team.mesh).compile_ahead(_march, lanes, phase_key(0, 0), means)
 
 
 def _width(plan: Plan) -> int:
@@ -68,7 +84,7 @@ def _width(plan: Plan) -> int:
 def _tiltable(plan: Plan) -> Process:
     own = plan.model.traceable_dynamics()
     if plan.steady:
-        return Process(own)
+        return Process(own, plan.pilot.process.meters)
     # An episode may end in the very step that is rare, so that step's outcome is needed.
     episodes: Any = plan.pilot.process.dynamics
     return Process(episodes.around(own), plan.pilot.process.meters)
@@ -89,7 +105,7 @@ def _orders(
     return Tilt(push, bold), steps
 
 
-def _march(process: Process, lanes: tuple, key: Array) -> tuple:
+def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
     replication, state, tilt, steps = lanes
 
     def body(step: Array, carry: tuple) -> tuple:
@@ -97,11 +113,24 @@ def _march(process: Process, lanes: tuple, key: Array) -> tuple:
         move, log_ratio = process.dynamics.tilted_step(carry[0], stream, tilt)
         duration = move.over_time(jnp.ones(len(steps)))
         paid = jnp.stack([duration, *(meter.read(move, ()) for meter in process.meters)])
-        after = (move.after, jnp.where(jnp.isnan(duration), jnp.nan, carry[1] + log_ratio), paid)
+        log_chance = jnp.where(jnp.isnan(duration), jnp.nan, carry[1] + log_ratio)
+        shock = Shocks(paid[1:] - means[:, None] * duration, carry[1] + jnp.zeros_like(paid[1:]))
+        if not process.dynamics.keeps_states:  # an episode's outcome may hang on this very step
+            shock = shock._replace(log_chance=shock.log_chance + log_ratio)
+        after = (move.after, log_chance, paid, _greater(shock, carry[3]))
         return jax.tree.map(lambda new, old: jnp.where(step < steps, new, old), after, carry)
 
-    start = (state, jnp.zeros(len(steps)), jnp.zeros((process.size, len(steps))))
+    nothing = jnp.zeros((process.size, len(steps)))
+    start = (state, nothing[0], nothing, Shocks(nothing[1:], nothing[1:]))
     return lax.fori_loop(np.uint32(0), steps.max(), body, start)
+
+
+def _greater(new: Shocks, old: Shocks) -> Shocks:
+    def variance(shocks: Shocks) -> Array:
+        return shocks.excess**2 * jnp.exp(shocks.log_chance)
+
+    wins = jnp.isfinite(new.excess) & (variance(new) > variance(old))
+    return jax.tree.map(lambda first, second: jnp.where(wins, first, second), new, old)
 
 
 def _by_selection(plan: Plan, bulk: PyTree, random: np.random.Generator) -> Departure:

@@ -126,7 +126,7 @@ class Run:
         return self.clock >= clock
 
     def keep(self, steps: int, gap: int) -> PyTree:
-        """Make `steps` steps, and give the states at multiples of `gap`, on a new first axis."""
+        """Make `steps` steps, and give every `gap`-th state, on a new first axis."""
         piles, end = [], self.clock + steps
 
         def keeping(tile: Lanes, clock: int, steps: int) -> tuple[Lanes, PyTree]:

@@ -56,7 +56,7 @@ class Stepping:
         return lanes._replace(sums=sums, memory=self._with_memory(tile, lanes.memory))
 
     def keep(self, tile: Lanes, clock: int, steps: int, gap: int) -> tuple[Lanes, PyTree]:
-        """`advance` for a process with no thinned meters, and its states at multiples of `gap`."""
+        """`advance` for a process with no thinned meters, and every `gap`-th state."""
         batches = []
         for words in self._calls(clock, steps, gap):
             tile, kept = self._walk.call(advance, tile, self.key, words)
@@ -78,11 +78,16 @@ class Stepping:
             self._cycles.compile_ahead(finish_cycles, tile, self.key, words)
 
     def _calls(self, clock: int, steps: int, gap: int) -> Iterator[np.ndarray]:
-        """The clocks of calls that each fill the slots at most."""
-        end = clock + steps
+        """The clocks of calls that each fill the slots at most.
+
+        The kept steps shift by one after each filling, so that a replication meets every phase of
+        a period that shares a factor with the gap.
+        """
+        end, filling = clock + steps, self.slots * gap
         while clock < end:
-            stop = min((clock // gap + self.slots) * gap, end)
-            yield _clock(clock, stop - clock, gap)
+            filled = clock // filling
+            stop = min((filled + 1) * filling, end)
+            yield _clock(clock, stop - clock, gap, shift=filled)
             clock = stop
 
     def _stepped_part(self, tile: Lanes) -> Lanes:
@@ -95,7 +100,7 @@ class Stepping:
         return tuple(next(waiting) if stepped else own for own, stepped in pairs)
 
 
-def _clock(clock: int, steps: int, gap: int) -> np.ndarray:
+def _clock(clock: int, steps: int, gap: int, shift: int = 0) -> np.ndarray:
     """The kernels' clock. With no gap the block is one stride."""
-    lead = gap - clock % gap if gap else steps
+    lead = gap - (clock + shift) % gap if gap else steps
     return np.array([clock >> 32, clock % 2**32, steps, lead, gap or 1], np.uint32)

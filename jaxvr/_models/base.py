@@ -84,6 +84,11 @@ class Dynamics(eqx.Module):
         return self
 
     @property
+    def is_random(self) -> bool:
+        """False only where a step is known to draw nothing."""
+        return True
+
+    @property
     def pushes(self) -> int:
         """How many choices a `Tilt` can push. Zero if the steps cannot be tilted."""
         return 0

@@ -75,6 +75,10 @@ class Stepper(Dynamics):
     def pushes(self) -> int:
         return sum(source._uniforms for source in self.sources)
 
+    @property
+    def is_random(self) -> bool:
+        return self.noise is None or self.pushes > 0
+
     def tilted_step(self, state: PyTree, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
         # A power of a uniform crowds towards one end, and its density is known.
         uniform = stream.branch(2).uniform(np.arange(self.pushes, dtype=np.uint32)[:, None])

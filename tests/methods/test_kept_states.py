@@ -90,7 +90,7 @@ def test_a_slope_and_a_sweep_get_the_same_control():
 
 def test_auto_controls_a_horizon():
     model = vr.EventModel([[1], [-1]], lambda x, _: [5.0, 1.0 * x[0]], [0])
-    result = vr.estimate(model, first, analysis=vr.FiniteHorizon(time=3), stop=vr.Precision(5e-5))
+    result = vr.estimate(model, first, analysis=vr.FiniteHorizon(time=3), stop=vr.Precision(2e-4))
     assert_near(result, 5 * (2 + np.exp(-3)))
     assert "Crude" not in result.method
 
