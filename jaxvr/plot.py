@@ -60,7 +60,7 @@ def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) 
         ax.errorbar(estimate.steps, *final, fmt="o", color=_BLUE, capsize=4, label=label)
         place = {"xytext": (10, -3), "textcoords": "offset points"}
         ax.annotate(tables.with_error(*final), (estimate.steps, final[0]), **place)
-        ax.set_xticks([estimate.steps])
+        ax.set_xticks([estimate.steps], [f"{estimate.steps:,}"])
         if np.isfinite(final).all():
             reach = max(1.5 * final[1], 1e-3 * abs(final[0])) or 1
             ax.update_datalim([(estimate.steps, final[0] + side * reach) for side in (-1, 1)])
@@ -70,11 +70,24 @@ def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) 
         )
         ax.plot(steps, value, "o-", color=_BLUE, markersize=3)
         ax.set_xscale("log" if steps[-1] > 10 * steps[0] else "linear")
+        _label_steps(ax, steps[-1] / max(steps[0], 1))
     if truth is not None:
         ax.axhline(truth, color=_ORANGE, linestyle="--", label="true value")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(frameon=False)
     return ax.figure
+
+
+def _label_steps(ax: Any, span: float) -> None:
+    """Few and short labels. Matplotlib's own overprint on a log axis of about one decade."""
+    from matplotlib import ticker
+
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
+    else:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if span < 100 else (1,)))
+    ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def welch(series: Any, window: int | None = None, ax: Any = None) -> Any:

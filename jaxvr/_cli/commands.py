@@ -13,16 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxvr as vr
-from jaxvr._cli import figures, hosts, specs
+from jaxvr._cli import analyse, figures, hosts, specs
 from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
 from jaxvr._engine.team import Team, cores
 from jaxvr._models.finite import FiniteChain
-from jaxvr._readers.load import load_series
-from jaxvr._readers.text import naming
 from jaxvr._storage import tables
 from jaxvr._storage.result import plain
 
@@ -81,7 +78,8 @@ def _only_our_output() -> Iterator[None]:
 
 
 def _problem(options: Options) -> tuple[Any, dict[str, Any]]:
-    model, default = specs.problem(*specs.builder(options.model, Path(), options.kind))
+    reading = {name: getattr(options, name) for name in specs.READING}
+    model, default = specs.problem(*specs.builder(options.model, Path(), reading))
     source = specs.source_file(options.model, Path())
     return model, specs.rewards(
         model, default, source, list(map(Path, options.reward)), options.label
@@ -171,19 +169,8 @@ def _compare(options: Options) -> Output:
 
 
 def _analyse(options: Options) -> Output:
-    series = load_series(options.file, options.column)
-    if options.runs and len(series) > 1:
-        series = {"series": np.array(list(series.values()))}
-    found = {}
-    for name, data in series.items():
-        many = data.ndim == 2 and min(data.shape) >= 10 and options.batches is None
-        analysis = (
-            vr.Replications(options.warmup)
-            if many
-            else vr.BatchMeans(options.batches, warmup=options.warmup)
-        )
-        with naming(Path(options.file)):
-            found[name] = vr.analyse(data, analysis=analysis, confidence=options.confidence)
+    series = analyse.series_in(options)
+    found = {name: analyse.estimate_of(runs, options) for name, runs in series.items()}
     return _of_estimates(found, lambda: figures.save(options.plot, figures.of_series(series)))
 
 

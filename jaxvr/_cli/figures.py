@@ -58,9 +58,11 @@ def of_estimates(found: dict[str, vr.Estimate]) -> list[Panel]:
     )
 
 
-def of_series(series: dict[str, np.ndarray]) -> list[Panel]:
-    return [
-        (name, functools.partial(draw, data))
-        for name, data in series.items()
-        for draw in (vr.plot.welch, vr.plot.autocorrelation)[: 1 + bool(np.ptp(data))]
-    ]
+def of_series(series: dict[str, list[np.ndarray]]) -> list[Panel]:
+    panels: list[Panel] = []
+    for name, runs in series.items():
+        shortest = min(map(len, runs))
+        data = np.array([run[:shortest] for run in runs])
+        for draw in (vr.plot.welch, vr.plot.autocorrelation)[: 1 + bool(np.ptp(data))]:
+            panels.append((name, functools.partial(draw, data)))
+    return panels

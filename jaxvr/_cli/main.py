@@ -35,7 +35,16 @@ def _model_options(parser: argparse.ArgumentParser, method_help: str) -> None:
         metavar="NAME",
         help="a label of the model, or a column of the reward table",
     )
-    add("--kind", choices=["dtmc", "ctmc"], help="the kind of chain, where the file does not say")
+    add(
+        "--kind",
+        choices=["dtmc", "ctmc", "counts"],
+        help="whether the file holds probabilities, rates or counts, where it does not say",
+    )
+    for flag, what in (
+        ("--absorbing", "a state with no row that is never left, such as default"),
+        ("--spread", "a state to share among the others, such as a withdrawn rating"),
+    ):
+        add(flag, action="append", default=[], metavar="STATE", help=f"{what}; may be repeated")
     add("--method", action="append", default=[], help=f"{method_help}: {_METHODS}")
     add("--json", action="store_true", help="print JSON, and nothing else")
 
@@ -48,7 +57,7 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the half-width as a share of the value (default 0.01)",
     )
-    add("--absolute", type=float, metavar="X", help="the half-width")
+    add("--absolute", "--abs", type=float, metavar="X", help="the half-width")
     add(
         "--steps",
         type=float,
@@ -117,7 +126,15 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="a column to analyse; may be repeated",
     )
-    add("--runs", action="store_true", help="the columns are independent runs of one quantity")
+    layout = analyse.add_mutually_exclusive_group().add_argument
+    layout(
+        "--runs",
+        "--run",
+        action="store_true",
+        help="the columns, or the groups in a column named run or chain, are independent runs",
+    )
+    layout("--runs-in-rows", action="store_true", help="each row is an independent run")
+    add("--time", metavar="NAME", help="the clock's column: each value holds until the next row")
     add("--warmup", type=int, metavar="N", help="observations to delete (default: by MSER)")
     add("--batches", type=int, metavar="N")
     add("--confidence", type=float, default=0.95, metavar="P")
@@ -151,12 +168,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
-        except (ModelError, OSError) as error:
-            print(f"jaxvr: error: {error}", file=sys.stderr)
+        except (ModelError, OSError, MemoryError) as error:
+            print(f"jaxvr: error: {_cause(error)}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:
             print("jaxvr: interrupted", file=sys.stderr)
             return 130
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory."
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)
 
 
 def _show_notice(message: Any, *where: Any, **more: Any) -> None:

@@ -31,12 +31,14 @@ def page(document: dict[str, Any]) -> str:
         by_model[row["model"]].append(row)
     versions = ", ".join(f"{name} {number}" for name, number in document["versions"].items())
     bad = sum(not row["ok"] for row in rows)
+    is_partial = not document.get("finished", True)
     return (
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<style>{_STYLE}</style><h1>{title}</h1>"
         f"<p>{len(rows)} results. "
         f"{f'{bad} failed or should not be trusted.' if bad else 'All are ok.'}</p>"
+        + "<p>The study was interrupted. Run it again to finish it.</p>" * is_partial
         + "".join(_section(name, own) for name, own in by_model.items())
         + f"<footer>{escape(versions)}; {escape(document['device'])}</footer></html>\n"
     )

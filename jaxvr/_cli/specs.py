@@ -18,6 +18,7 @@ from jaxvr._models.base import Model
 from jaxvr._readers.load import labels_beside
 from jaxvr._readers.text import unpacked_name
 
+READING = ("kind", "absorbing", "spread")  # the flags and study keys that go to `load`
 _ANALYSES = {
     "regenerative": vr.Regenerative,
     "replications": vr.Replications,
@@ -96,7 +97,9 @@ def source_file(text: str, folder: Path) -> Path | None:
     return None if text.startswith("zoo:") else folder / (script[1] if script else text)
 
 
-def builder(text: str, folder: Path, kind: str | None) -> tuple[Callable[..., Any], dict[str, Any]]:
+def builder(
+    text: str, folder: Path, reading: dict[str, Any]
+) -> tuple[Callable[..., Any], dict[str, Any]]:
     """A function that gives the model, with any default reward, and its parameters."""
     if text.startswith("zoo:"):
         name, _, rest = text[4:].partition(",")
@@ -113,7 +116,7 @@ def builder(text: str, folder: Path, kind: str | None) -> tuple[Callable[..., An
         raise ModelError(f"Name the function that returns (model, reward), as in {text}:build.")
     if text.partition(",")[0] in vr.zoo.names() and not (folder / text).exists():
         raise ModelError(f"There is no file {text}. For the built-in model write zoo:{text}.")
-    return lambda: vr.load(folder / text, kind=kind), {}
+    return lambda: vr.load(folder / text, **reading), {}
 
 
 def _run_script(path: Path) -> dict[str, Any]:

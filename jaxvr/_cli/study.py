@@ -10,16 +10,13 @@ from typing import Any
 
 import jaxvr as vr
 from jaxvr._api.driver import INTERRUPTED
-from jaxvr._cli import report, specs
+from jaxvr._cli import specs
 from jaxvr._cli.study_file import Cell, read_study
+from jaxvr._cli.study_folder import FORMAT, Row, StudyFolder
 from jaxvr._engine.team import Team
 from jaxvr._errors import ModelError
-from jaxvr._storage import tables
 from jaxvr._storage.atomic import write_text
 from jaxvr._storage.result import named_numbers, plain
-
-FORMAT = 1
-Row = dict[str, Any]
 
 
 def run_study(path: Path, out: str | None, devices: Any) -> tuple[str, bool]:
@@ -27,7 +24,7 @@ def run_study(path: Path, out: str | None, devices: Any) -> tuple[str, bool]:
     title, cells = read_study(path)
     device = Team(devices).describe()
     folder = Path(out) if out else path.with_name(f"{path.stem}-results")
-    (folder / "cells").mkdir(parents=True, exist_ok=True)
+    outputs, finished = StudyFolder(folder, title, path.name), False
     runner, rows = _Runner(path.parent, folder / "cells", devices), []
     try:
         for number, cell in enumerate(cells, 1):
@@ -43,6 +40,7 @@ def run_study(path: Path, out: str | None, devices: Any) -> tuple[str, bool]:
                 f"[{number}/{len(cells)}] {what}{' gradient' * bool(cell.gradients)}: {state}",
                 file=sys.stderr,
             )
+        finished = True
     finally:
         document = {
             "format": FORMAT,
@@ -51,12 +49,7 @@ def run_study(path: Path, out: str | None, devices: Any) -> tuple[str, bool]:
             "device": device,
             "results": rows,
         }
-        write_text(folder / "results.json", json.dumps(document, indent=1, allow_nan=False))
-        write_text(
-            folder / "results.csv",
-            "\ufeff" + tables.as_csv(list(map(_tidy, _with_all_parameters(rows)))),
-        )
-        write_text(folder / "report.html", report.page(document))
+        outputs.save(document, finished)
     bad = sum(not row["ok"] for row in rows)
     return (
         f"{len(rows)} results, {bad} of them failed or not ok. See {folder / 'report.html'}",
@@ -95,9 +88,10 @@ class _Runner:
 
     def _run(self, cell: Cell, checkpoint: Path) -> list[Row]:
         entry = cell.entry
-        which = (entry["model"], entry.get("kind"))
+        reading = {key: entry[key] for key in specs.READING if key in entry}
+        which = (entry["model"], repr(reading))
         if which not in self._builders:
-            self._builders[which] = specs.builder(entry["model"], self.source, entry.get("kind"))
+            self._builders[which] = specs.builder(entry["model"], self.source, reading)
         build, fixed = self._builders[which]
         given, settings = fixed | cell.parameters, cell.settings() | {"devices": self.devices}
         model, default = specs.problem(build, given)
@@ -153,25 +147,3 @@ def _saved(file: Path) -> list[Row] | None:
     if later:
         raise ModelError(f"{file} was written by a newer jaxvr. Upgrade, or use another --out.")
     return rows if sound else None
-
-
-def _with_all_parameters(rows: list[Row]) -> list[Row]:
-    blank = dict.fromkeys(name for row in rows for name in row["parameters"])
-    return [row | {"parameters": blank | row["parameters"]} for row in rows]
-
-
-def _tidy(row: Row) -> Row:
-    low, high = row.get("interval", (None, None))
-    results = {name: row.get(name) for name in ("method", "reward", "quantity", "value", "stderr")}
-    results |= {"low": low, "high": high}
-    results |= {
-        name: row.get(name) for name in ("variance_reduction", "steps", "seconds", "seed", "ok")
-    }
-    results |= {
-        "method_used": row.get("method_used"),
-        "message": row.get("error") or " ".join(row["warnings"]),
-    }
-    parameters = {
-        f"parameter_{k}" if k in (*results, "model") else k: v for k, v in row["parameters"].items()
-    }
-    return {"model": row["model"]} | parameters | results

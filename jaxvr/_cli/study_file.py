@@ -5,7 +5,6 @@ import hashlib
 import itertools
 import json
 import math
-import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,8 @@ from typing import Any
 from jaxvr._cli import specs
 from jaxvr._engine.job import Job
 from jaxvr._errors import ModelError, one_of, suggestion
-from jaxvr._readers.load import labels_beside
+from jaxvr._readers.contents import split_part
+from jaxvr._readers.load import KINDS, labels_beside
 from jaxvr._readers.text import naming, read_text
 
 FORMAT = 1
@@ -26,7 +26,7 @@ _SETTINGS: dict[str, Any] = {
 }
 _STUDY_KEYS = _SETTINGS | {"format": int, "title": str, "models": list}
 _MODEL_KEYS = _SETTINGS | {"model": str, "name": str, "kind": str, "parameters": dict}
-_MODEL_KEYS |= dict.fromkeys(("rewards", "labels", "gradients"), list)
+_MODEL_KEYS |= dict.fromkeys(("rewards", "labels", "gradients", "absorbing", "spread"), list)
 _TYPE_NAMES = {
     int: "a whole number",
     _NUMBER: "a number",
@@ -125,7 +125,7 @@ def _checked(table: Any, keys: dict[str, Any], where: str) -> dict[str, Any]:
 def _cells(entry: dict[str, Any], folder: Path, number: int, room: int) -> list[Cell]:
     if "model" not in entry:
         raise ModelError(f'Model {number} needs model = "zoo:NAME", a file, or "file.py:function".')
-    one_of("kind", entry.get("kind"), (None, "dtmc", "ctmc"))
+    one_of("kind", entry.get("kind"), KINDS)
     grid = {
         name: values if isinstance(values, list) else [values]
         for name, values in entry.get("parameters", {}).items()
@@ -136,7 +136,7 @@ def _cells(entry: dict[str, Any], folder: Path, number: int, room: int) -> list[
             f"Model {number} must have at least one cell, and the study at most {MOST_CELLS:,}."
         )
     if entry["model"].startswith("zoo:"):
-        build, fixed = specs.builder(entry["model"], folder, None)
+        build, fixed = specs.builder(entry["model"], folder, {})
         specs.check_parameters(build, [*fixed, *grid, *slopes])
     inputs, name = _digest(entry, folder), entry.get("name", entry["model"])
     cells = [
@@ -159,7 +159,7 @@ def _digest(entry: dict[str, Any], folder: Path) -> str:
         *(folder / f for f in entry.get("rewards", [])),
     ]
     for file in filter(None, files):
-        book = Path(re.sub(r"(?<=\.xlsx)#.*", "", str(file)))
+        book = split_part(file)[0]
         if book.is_file():
             with open(book, "rb") as opened:
                 digest.update(hashlib.file_digest(opened, "sha256").digest())

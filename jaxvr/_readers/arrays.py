@@ -10,8 +10,10 @@ import scipy.sparse as sp
 
 from jaxvr._errors import ModelError
 from jaxvr._readers.building import check_size
-from jaxvr._readers.explicit import Lines
+from jaxvr._readers.explicit import Lines, first_of_its_kind
 from jaxvr._readers.text import check_archive
+
+_MIRRORS = {"general": 0, "symmetric": 1, "skew-symmetric": -1}
 
 
 def from_npy(data: bytes) -> np.ndarray:
@@ -31,23 +33,19 @@ def from_npy(data: bytes) -> np.ndarray:
         raise ModelError(f"The file is not a sound NumPy array of numbers: {error}.") from None
 
 
-def from_npz(data: bytes) -> Any:
-    """A matrix from `scipy.sparse.save_npz`, or the one array in a NumPy archive."""
+def from_npz(data: bytes) -> dict[str, Any]:
+    """A matrix from `scipy.sparse.save_npz`, or the arrays in a NumPy archive by name."""
     check_archive(data)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             arrays = {name: from_npy(archive.read(name)) for name in archive.namelist()}
         if "format.npy" not in arrays:
-            if len(arrays) != 1:
-                raise ModelError(
-                    f"The archive holds {len(arrays)} arrays ({', '.join(arrays)}). Save just one."
-                )
-            return next(iter(arrays.values()))
+            return {name.removesuffix(".npy"): array for name, array in arrays.items()}
         check_size(float(arrays["shape.npy"].max()), arrays["data.npy"].size)
         matrix = sp.load_npz(io.BytesIO(data))
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
-        return sp.coo_array(matrix)
+        return {"": sp.coo_array(matrix)}
     except ModelError:
         raise
     except Exception as error:  # zip, zlib and SciPy each fail in many ways
@@ -65,12 +63,14 @@ def from_matrix_market(text: str) -> Any:
         raise ModelError(
             "The first line must be like '%%MatrixMarket matrix coordinate real general'."
         )
-    if banner[3] not in ("real", "integer", "double") or banner[4] not in ("general", "symmetric"):
+    if banner[3] not in ("real", "integer", "double") or banner[4] not in _MIRRORS:
         raise ModelError(
-            f"The matrix is {banner[3]} and {banner[4]}. It must be real, and general or symmetric."
+            f"The matrix is {banner[3]} and {banner[4]}. It must be real, and general, symmetric "
+            "or skew-symmetric."
         )
     lines = Lines.of(text.replace("%", "#"))
-    dense, symmetric = banner[2] == "array", banner[4] == "symmetric"
+    dense, mirror = banner[2] == "array", _MIRRORS[banner[4]]
+    symmetric, skew = mirror != 0, int(mirror < 0)
     sizes = lines.texts[0].split() if lines.texts else []
     if len(sizes) != 3 - dense or not all(
         size.isascii() and size.isdigit() and len(size) < 19 for size in sizes
@@ -80,7 +80,7 @@ def from_matrix_market(text: str) -> Any:
             f"rows{' and columns' if dense else ', columns and entries'}."
         )
     (height, width), body = map(int, sizes[:2]), lines.after(1)
-    stored = height * (height + 1) // 2 if symmetric else height * width
+    stored = height * (height + 1) // 2 - skew * height if symmetric else height * width
     count = stored if dense else int(sizes[2])
     check_size(max(height, width), len(body.texts) if min(height, width) != 1 else 2**21)
     if len(body.texts) != count or not height * width or (symmetric and height != width):
@@ -90,13 +90,21 @@ def from_matrix_market(text: str) -> Any:
         )
     rows = body.table(1 if dense else 3)
     if dense:
-        j, i = np.triu_indices(height) if symmetric else np.divmod(np.arange(count), height)
+        j, i = np.triu_indices(height, skew) if symmetric else np.divmod(np.arange(count), height)
     else:
         inside = ((rows[:, :2] >= 1) & (rows[:, :2] <= (height, width))).all(axis=1)
         body.require(
             inside, f"is outside the {height} x {width} matrix. Matrix Market counts from 1."
         )
         i, j = rows[:, :2].T.astype(np.int64) - 1
+        if symmetric:
+            pairs = np.column_stack([np.maximum(i, j), np.minimum(i, j)])
+            mirrors_another = ~first_of_its_kind(pairs) & first_of_its_kind(rows[:, :2])
+            body.require(~mirrors_another, f"is in both halves of a {banner[4]} matrix.")
+            body.require(
+                (i != j) | (rows[:, 2] == 0) | (not skew), "is on the diagonal, which is 0."
+            )
     values, mirrored = rows[:, -1], symmetric & (i != j)
-    entries = np.r_[values, values[mirrored]], (np.r_[i, j[mirrored]], np.r_[j, i[mirrored]])
-    return sp.coo_array(entries, shape=(height, width))
+    entries = np.r_[values, mirror * values[mirrored]]
+    places = np.r_[i, j[mirrored]], np.r_[j, i[mirrored]]
+    return sp.coo_array((entries, places), shape=(height, width))

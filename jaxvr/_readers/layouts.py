@@ -1,126 +1,147 @@
-"""The ways in which a table can hold a square matrix: as a grid, or as a list of edges."""
+"""The ways in which a table can hold transitions: as a matrix, or as a list of edges."""
 
 import functools
-import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from jaxvr._errors import ModelError
-from jaxvr._models.edges import EdgeList
-from jaxvr._readers.cells import Grid
-from jaxvr._readers.margins import holds_only_words, is_total, without_titles, without_totals
+from jaxvr._readers import edge_list, margins, matrix
+from jaxvr._readers.edge_list import Layout
+from jaxvr._readers.grid import Grid
+from jaxvr._readers.notices import assumed, skipped, the_one
+from jaxvr._readers.spelling import NUMBER
+from jaxvr._readers.table import Table, below_header
 
-_SOURCE = {"from", "source", "src", "i", "row", "origin", "start", "current", "state"}
-_TARGET = {"to", "target", "dst", "dest", "destination", "j", "col", "column", "end", "next"}
-_VALUE = {"p", "prob", "probability", "rate", "value", "weight", "reward", "x", "q"}
+T = TypeVar("T")
+Reading = tuple[str, Callable[[], Layout]]
+_NAMED, _PLAIN = "a matrix with state names", "a matrix"
 _BY_PANDAS = ["0", "1", "2"]  # its header for three columns without names
 
 
-class Layout(NamedTuple):
-    """One reading of a table."""
-
-    description: str
-    edges: EdgeList
-    names: list[str] | None
-
-
-def layouts(grid: Grid) -> list[Layout]:
-    """Every reading that fits the table's shape. If none does, the likeliest one's complaint."""
-    grid = without_titles(grid)
-    if roles := _named_roles(grid.rows[0]):
-        return [_edge_list(grid, *roles, header=True)]
-    found, complaints = [], []
-    for reading in _readings(_without_remarks(without_totals(grid))):
-        try:
-            found.append(reading())
-        except ModelError as error:
-            complaints.append(error)
-    if found:
-        return found
-    height, width = len(grid.rows), len(grid.trimmed().rows[0])
-    raise (
-        complaints[0]
-        if complaints
-        else ModelError(
-            f"The table has {height} rows and {width} columns, so it is neither a square matrix, "
-            "with or without state names, nor an edge list with the columns from, to and value."
-        )
-    )
-
-
-def is_edge_list(grid: Grid) -> bool:
-    """Whether the header says so."""
-    return _named_roles(without_titles(grid).rows[0]) is not None
-
-
-def _word(text: str) -> str:
-    return re.sub(r"[\s_.-]*state[\s_.-]*(?=\w)|(?<=\w)[\s_.-]*state$", "", text.lower())
-
-
-def _named_roles(header: list[str]) -> tuple[int, int, int] | None:
-    words = list(map(_word, header))
-    source, target = (
-        [j for j, word in enumerate(words) if word in names] for names in (_SOURCE, _TARGET)
-    )
-    if len(source) != 1 or len(target) != 1:
-        return None
-    others = [
-        j
-        for j, word in enumerate(words)
-        if word and j not in source + target and not word.startswith("unnamed")
+def read(grid: Grid, build: Callable[[Layout], T], holds: str, label: str | None = None) -> T:
+    """What `build` makes of the one reading that fits. `holds` is chain, counts or reward."""
+    readings = [
+        (description, functools.partial(lambda layout: build(layout()), layout))
+        for description, layout in _readings(margins.without_margins(grid), holds, label)
     ]
-    values = [j for j in others if words[j] in _VALUE] or others
-    return (source[0], target[0], values[0]) if len(values) == 1 else None
+    if not readings:
+        tight = margins.without_margins(grid).trimmed()
+        raise ModelError(
+            f"The table has {tight.height} rows and {tight.width} columns, so it is neither a "
+            "square matrix, with or without state names, nor an edge list with the columns from, "
+            "to and value."
+        )
+    remedy = "Add a header: from, to, value for an edge list, or 'state' and then the states."
+    return the_one(readings, remedy)[1]
 
 
-def _without_remarks(grid: Grid) -> Grid:
-    """A named matrix with its names on the left, and no column of words on the right."""
-    tight = grid.trimmed()
-    top, width = tight.rows[0], len(tight.rows[0])
-    if width < 3 or not holds_only_words(tight, width - 1, 1):
-        return grid
-    if sorted(top[:-1]) == sorted(row[-1] for row in tight.rows[1:]):
-        return tight.part(slice(None), [width - 1, *range(width - 1)])
-    if sorted(top[1:-1]) == sorted(row[0] for row in tight.rows[1:]):
-        return tight.part(slice(None), slice(-1))
-    return grid
+def names_from_and_to(grid: Grid, states: Collection[str]) -> bool:
+    """Whether the header says that this is an edge list. Notices are the caller's to drop."""
+    table = _with_named_ends(margins.without_margins(grid).trimmed())
+    return table is not None and not (states and set(states) <= set(table.header))
 
 
-def _readings(grid: Grid) -> Iterator[Callable[[], Layout]]:
-    tight = grid.trimmed()
-    height, width, top = len(tight.rows), len(tight.rows[0]), tight.rows[0]
-    side = [row[0] for row in tight.rows[1:]]
-    header_words, label_words = (sum(map(tight.is_word, texts)) for texts in (top, side))
-    by_pandas = top == _BY_PANDAS and height > 4 and tight.is_word(side[0])
-    has_header = tight.is_word(top[-1]) or (width == 4 and not top[0]) or by_pandas
-    edges = functools.partial(_edge_list, tight, width - 3, width - 2, width - 1, has_header)
-    if width == 3 and holds_only_words(tight, 1, 1):
-        yield edges
+def _with_named_ends(grid: Grid) -> Table | None:
+    if grid.height > 1 and edge_list.named_ends(grid.row(0)):
+        table = below_header(grid)
+    elif (names := margins.commented_header(grid)) and edge_list.named_ends(names):
+        table = Table(grid, names)
+    else:
+        return None
+    # States may be called start and end, or new and old.
+    return None if _names_its_columns(table) else table
+
+
+def _names_its_columns(table: Table) -> bool:
+    body = table.body
+    if body.height > body.width + 2:
+        return False
+    if body.height == body.width and not any(map(body.holds_words, table.columns)):
+        ends = edge_list.named_ends(table.header) or ()
+        return any((body.numbers(j) != np.floor(body.numbers(j))).any() for j in ends)
+    return len(set(body.column(0)) & set(table.header)) > 1
+
+
+def _readings(whole: Grid, holds: str, label: str | None) -> Iterator[Reading]:
+    grid = whole.trimmed()
+    if table := _with_named_ends(grid):
+        margins.report_comments(grid, header_is_one=table.body == grid)
+        yield edge_list.DESCRIPTION, functools.partial(edge_list.by_names, table, holds, label)
+    elif named := matrix.with_names_on_both_sides(grid):
+        margins.report_comments(grid, header_is_one=named[0].body == grid)
+        yield _NAMED, functools.partial(matrix.by_names, *named)
+        if not named[0].body.holds_words(named[1]) and named[0].body != grid:
+            yield from _rivals_of_numbered(grid)
+    else:
+        tight = matrix.without_named_totals(grid)
+        names = margins.commented_header(tight) if tight.height == tight.width else None
+        if names and not (all(map(grid.is_word, names)) or margins.numbers_states(names)):
+            names = None
+        margins.report_comments(grid, header_is_one=names is not None)
+        yield from _matrices(tight, whole, names)
+        yield from _edge_lists(tight)
+
+
+def _rivals_of_numbered(grid: Grid) -> Iterator[Reading]:
+    """Numbers that could be the states' names could also be the first row and column."""
+    top = grid.row(0)
+    if grid.height == grid.width == 3 and not top[0] and top[1] != "0":
+        yield _PLAIN, functools.partial(matrix.by_position, grid, False, None)
+    if grid.height != grid.width:
+        yield from _edge_lists(grid)
+
+
+def _matrices(grid: Grid, whole: Grid, commented: list[str] | None) -> Iterator[Reading]:
+    height, width = grid.height, grid.width
+    if (
+        not height
+        or height > whole.width + 2
+        or (width == 3 and height > 1 and _has_words(grid, 1))
+    ):
         return
+    top, side, body = grid.row(0), grid.column(0)[1:], grid.below(1)
+    header_words, label_words = (sum(map(grid.is_word, texts)) for texts in (top, side))
+    square = matrix.by_position
     if height == width > 1:
-        if not top[-1] and _are_names(tight, top[:-1]) and header_words > (label_words == 0):
+        if not top[-1] and _are_names(grid, top[:-1]) and header_words > (label_words == 0):
             # R's write.table leaves out the corner cell.
-            yield lambda: _matrix(tight, 1, 1, top[:-1])
+            yield _NAMED, functools.partial(square, body, True, top[:-1])
             return
-        same_names = _are_names(tight, top[1:]) and sorted(top[1:]) == sorted(side)
-        if tight.number(top[0]) is None and (header_words > 1 or label_words or same_names):
-            yield lambda: _matrix(tight, 1, 1, top[1:])
-            if header_words or label_words or top[1] == "0" or width > 3:
+        same_names = top[1:] == side and _are_names(grid, side)
+        if grid.number(top[0]) is None and (header_words > 1 or label_words or same_names):
+            yield _NAMED, functools.partial(square, body, True, top[1:])
+            if header_words or label_words or top[1] == "0":
                 return
-    if height == width + 1 and _are_names(tight, top):
-        yield lambda: _matrix(tight, 1, 0, top)
-    if width == height + 1 and _are_names(tight, [top[0], *side]):
-        yield lambda: _matrix(tight, 0, 1, None)
-    # A state that is never entered may leave its column blank.
-    has_blank_columns = height > width != 3 and height == len(grid.rows[0])
-    if not header_words and (height == width or has_blank_columns):
-        yield lambda: _matrix(grid if has_blank_columns else tight, 0, 0, None)
-    if width == 3 or (width == 4 and height > 1 and not top[0] and _are_names(tight, side)):
-        yield edges
+    if height == width + 1 and _are_names(grid, top):
+        yield _NAMED, functools.partial(square, body, False, top)
+    if width == height + 1 and _are_names(grid, [top[0], *side]):
+        yield _NAMED, functools.partial(square, grid, True, None)
+    if header_words:
+        return
+    if height == width:
+        yield _PLAIN, functools.partial(square, grid, False, commented)
+    elif height > width != 3 and height == whole.width:
+        # A state that is never entered may leave its column blank.
+        yield _PLAIN, functools.partial(square, whole, False, None)
+    elif width == height + 1 > 3 and (grid.kinds[:, -1] == NUMBER).all():
+        yield "a matrix beside its row sums", functools.partial(_beside_sums, grid)
+
+
+def _has_words(grid: Grid, column: int) -> bool:
+    return grid.below(1).holds_words(column) and not grid.below(1).count(column, NUMBER)
+
+
+def _beside_sums(grid: Grid) -> Layout:
+    square = grid.without([grid.width - 1])
+    values = np.column_stack([square.values(j) for j in range(square.width)])
+    if not matrix.adds_up(grid.numbers(-1), values):
+        raise ModelError(
+            f"The table has {grid.height} rows and {grid.width} columns, so it is not square."
+        )
+    skipped(f"the row sums in column {grid.columns[-1] + 1}")
+    return matrix.by_position(square, False, None)
 
 
 def _are_names(grid: Grid, texts: list[str]) -> bool:
@@ -131,103 +152,44 @@ def _are_names(grid: Grid, texts: list[str]) -> bool:
     return counts or any(map(grid.is_word, texts))
 
 
-def _matrix(grid: Grid, first_row: int, first_column: int, header: list[str] | None) -> Layout:
-    n = len(grid.rows) - first_row
-    labels = [row[0] for row in grid.rows[first_row:]] if first_column else None
-    values = np.array(
-        [[grid.value(first_row + i, first_column + j) for j in range(n)] for i in range(n)]
-    )
-    for side in filter(None, (labels, header)):
-        if "" in side or len(set(side)) < n:
-            twice = next(name for name in side if not name or side.count(name) > 1)
-            raise ModelError(f"The state name {twice!r} is {'repeated' if twice else 'missing'}.")
-    if labels and header:
-        values = values[:, _column_order(labels, header)]
-    names = (
-        header
-        if labels and header and _is_counting(labels) and not _is_counting(header)
-        else labels
-    ) or header
-    source, target = np.nonzero(values)
-    plain = (
-        names is None
-        or names == list(map(str, range(n)))
-        or (_is_counting(names) and not names[0].isdigit())
-    )
-    what = "a matrix" + " with state names" * (names is not None)
-    return Layout(
-        what, EdgeList(source, target, values[source, target], n), None if plain else names
-    )
+def _edge_lists(grid: Grid) -> Iterator[Reading]:
+    if grid.width == 3:
+        yield edge_list.DESCRIPTION, functools.partial(_three_columns, grid)
+    elif grid.width == 4 and grid.height > 1 and (table := below_header(grid)).is_index(0):
+        yield edge_list.DESCRIPTION, functools.partial(edge_list.by_position, table)
 
 
-def _is_counting(names: list[str]) -> bool:
-    """Whether these are only the positions that R and pandas write."""
-    digits = [re.sub(r"^[VX]", "", name) for name in names]
-    return any(digits == list(map(str, range(base, base + len(names)))) for base in (0, 1))
+def _three_columns(grid: Grid) -> Layout:
+    headed = grid.height > 1 and _has_header(grid)
+    return edge_list.by_position(below_header(grid) if headed else Table(grid, [""] * 3))
 
 
-def _column_order(labels: list[str], header: list[str]) -> list[int]:
-    def as_r_writes_it(name: str) -> str:
-        return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.", name) else f"X{name}")
-
-    for change in (str, str.casefold, as_r_writes_it):
-        place = {change(name): j for j, name in enumerate(header)}
-        if len(place) == len(header) and sorted(map(change, labels)) == sorted(place):
-            return [place[change(name)] for name in labels]
-    if _is_counting(header) or _is_counting(labels):
-        return list(range(len(header)))
-    raise ModelError(
-        f"The rows and columns name different states, such as {min(set(labels) ^ set(header))!r}."
-    )
-
-
-def state_name(grid: Grid, text: str) -> str:
-    """A cell as a state's name. A whole number is one name however it is spelled."""
-    value = None if re.fullmatch(r"0\d+", text) else grid.number(text)
-    return str(int(value)) if value is not None and value % 1 == 0 else text
+def _has_header(grid: Grid) -> bool:
+    """A first row that names a state of the rows below is an edge, even if its value is bad."""
+    top, body = grid.row(0), grid.below(1)
+    if top == _BY_PANDAS:
+        return _begins_with_numbered_header(body)
+    if not any(top[:2]) or (top[2] == "0" and top[:2] == ["level_0", "level_1"]):
+        return bool(top[2]) and (top[2] == "0" or grid.is_word(top[2]))  # a stacked frame
+    if not grid.is_word(top[2]) or (body.holds_words(2) and not grid.is_word(top[0])):
+        return False
+    if not all(grid.is_word(text) or not text for text in top):
+        return False
+    return not set(top[:2]) & {*body.distinct(0)[1], *body.distinct(1)[1]}
 
 
-def _edge_list(grid: Grid, source: int, target: int, value: int, header: bool) -> Layout:
-    last = grid.rows[-1]
-    has_total = is_total(grid, last) and not (last[source] and last[target])
-    rows = range(header, len(grid.rows) - has_total)
-    ends = [[state_name(grid, grid.rows[i][j]) for i in rows] for j in (source, target)]
-    for i, *pair in zip(rows, *ends, strict=True):
-        if not all(pair) or not (
-            header or all(name.isdecimal() or grid.is_word(name) for name in pair)
-        ):
-            raise ModelError(
-                f"Line {grid.lines[i]} should name two states and a value, if this is an edge list."
-            )
-    values = np.array([grid.value(i, value) for i in rows])
-    names = list(dict.fromkeys(ends[0] + ends[1]))
-    top = grid.rows[0]
-    is_guess = header and all(top) and not _named_roles(top) and top != _BY_PANDAS
-    if is_guess and {state_name(grid, top[j]) for j in (source, target)} & set(names):
-        grid.value(0, value)  # it is no header, but an edge with a bad value
-    _report_twins(set(ends[0]), set(ends[1]))
-    if not names or (
-        not header and len(rows) == 3 and (not values.all() or set(ends[1]) - set(ends[0]))
-    ):
-        raise ModelError("The table is not a whole edge list: every state needs a way out.")
-    if all(re.fullmatch(r"-?\d{1,18}", name, re.ASCII) for name in names):
-        names.sort(key=int)
-    place = {name: i for i, name in enumerate(names)}
-    sources, targets = (np.array([place[name] for name in side]) for side in ends)
-    edges = EdgeList(sources, targets, values, len(names))
-    return Layout(
-        "an edge list", edges, None if names == list(map(str, range(len(names)))) else names
-    )
-
-
-def _report_twins(sources: set[str], targets: set[str]) -> None:
-    """A mistyped name makes a new state, and rates have no row sum to give that away."""
-    first_seen: dict[str, str] = {}
-    for name in sorted(sources | targets):
-        twin = first_seen.setdefault(
-            unicodedata.normalize("NFKC", name).casefold().strip(". "), name
-        )
-        if twin != name and any((n in sources) != (n in targets) for n in (twin, name)):
-            message = f"{twin!r} and {name!r} are read as two states. Is one of them mistyped?"
-            warnings.warn(message, stacklevel=2)
-            return
+def _begins_with_numbered_header(body: Grid) -> bool:
+    """Whether `0,1,2` cannot be an edge from state 0 to state 1, so is pandas' header."""
+    source, target, value = (body.numbers(j) for j in range(3))
+    cells = [text for at in range(min(body.height, 50)) for text in body.row(at)]
+    signs = [
+        not ((source == 0) | (target == 0)).any(),
+        ((source == 0) & (target == 1)).any(),
+        all(abs(np.nansum(value[source == state]) - 1) < 1e-9 for state in (0, 1)),
+        any(text.endswith(".0") for text in cells),  # whoever wrote 1.0 would have written 2.0
+    ]
+    if any(signs):
+        skipped(f"pandas' header 0,1,2 above line {body.lines[0]}")
+    else:
+        assumed("The row 0,1,2 is read as an edge. If it is pandas' header, write from,to,value.")
+    return any(signs)

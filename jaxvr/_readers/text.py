@@ -15,7 +15,8 @@ from pathlib import Path
 from jaxvr._errors import ModelError
 
 MOST_BYTES = 2**30  # after decompression
-_UNPACKERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh9": bz2.open}
+_UNPACKERS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 _PACKED = (".gz", ".xz", ".bz2")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,6 +38,8 @@ def naming(path: Path) -> Iterator[None]:
         if str(error).startswith(f"{path}: "):
             raise
         raise ModelError(f"{path}: {error}") from None
+    except MemoryError:
+        raise ModelError(f"{path}: There is not enough memory for this file.") from None
 
 
 def unpacked_name(path: Path) -> Path:
@@ -47,7 +50,7 @@ def unpacked_name(path: Path) -> Path:
 def read_bytes(path: Path) -> bytes:
     try:
         if path.stat().st_size > MOST_BYTES:
-            raise _too_large()
+            raise too_large()
         with open(path, "rb") as file:
             data = file.read(MOST_BYTES + 1) if not path.is_file() else file.read()
         for magic, unpack in _UNPACKERS.items():
@@ -59,7 +62,7 @@ def read_bytes(path: Path) -> bytes:
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise ModelError(f"The file cannot be read, or is damaged ({error}).") from None
     if len(data) > MOST_BYTES:
-        raise _too_large()
+        raise too_large()
     return data
 
 
@@ -68,11 +71,11 @@ def _read_within_limit(file: io.BufferedIOBase) -> bytes:
     while piece := file.read(2**24):
         pieces.append(piece)
         if (size := size + len(piece)) > MOST_BYTES:
-            raise _too_large()
+            raise too_large()
     return b"".join(pieces)
 
 
-def _too_large() -> ModelError:
+def too_large() -> ModelError:
     return ModelError(
         f"The file holds more than the limit of {MOST_BYTES >> 30} GiB, uncompressed."
     )
@@ -86,7 +89,7 @@ def check_archive(data: bytes) -> None:
     except (zipfile.BadZipFile, ValueError, OSError, NotImplementedError) as error:
         raise ModelError(f"The file is damaged, or is not what its name says ({error}).") from None
     if size > MOST_BYTES:
-        raise _too_large()
+        raise too_large()
 
 
 def decode(data: bytes) -> str:
@@ -115,6 +118,14 @@ def decode(data: bytes) -> str:
     if not text.strip():
         raise ModelError("The file is empty.")
     return text
+
+
+def as_utf8(data: bytes) -> bytes:
+    """What `decode` gives, as UTF-8. A large file of plain ASCII is not copied."""
+    plain = data.removeprefix(codecs.BOM_UTF8)
+    if not plain.isascii() or b"\0" in plain or not plain[:4096].strip() or plain[-1] == 0x1A:
+        return decode(data).encode()
+    return plain.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in plain else plain
 
 
 def read_text(path: Path) -> str:

@@ -4,65 +4,90 @@ import datetime
 import decimal
 import io
 import math
+import re
 import warnings
+import zipfile
 from typing import Any
 
 from jaxvr._errors import ModelError
-from jaxvr._readers.cells import MOST_CELLS, Grid, grid_of, too_many_cells
+from jaxvr._readers.grid import Grid, NumberedRows, check_cells, sheet_of
+from jaxvr._readers.notices import assumed
+from jaxvr._readers.spelling import UNCALCULATED
 from jaxvr._readers.text import check_archive
+
+MOST_CELLS = 2**24
+_MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+# Set by programs that write formulas but cannot calculate them.
+_NOT_CALCULATED = re.compile(rb"fullCalcOnLoad=[\"'](1|true)")
 
 
 def from_workbook(data: bytes, sheet: str | None) -> dict[str, Grid]:
     """Each visible sheet that holds anything, or the one named."""
-    import openpyxl
-
     check_archive(data)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
-            books = [
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
-                for only in (True, False)
-            ]
-            titles = [
-                s.title
-                for s in books[0].worksheets
-                if s.title == sheet or (not sheet and s.sheet_state == "visible")
-            ]
-            sheets = {title: _sheet_rows(books[0][title], books[1][title]) for title in titles}
-    except ModelError:
+            sheets, titles = _sheets(data, sheet)
+    except (ModelError, MemoryError):
         raise
     except Exception as error:  # the zip and XML layers each fail in many ways
         raise ModelError(f"The workbook is damaged ({type(error).__name__}: {error}).") from None
-    grids = {title: grid_of(rows) for title, rows in sheets.items() if rows}
+    grids = {}
+    for title, (rows, merged) in sheets.items():
+        if filled := _fill_merged(rows, merged):
+            assumed(f"In sheet {title!r}, a merged value such as {filled[0]} counts in each cell.")
+        if rows:
+            grids[title] = sheet_of(rows).whole()
     if not grids:
         raise ModelError(
             f"There is no {f'sheet {sheet!r}' if sheet else 'sheet'} with data. The sheets are "
-            f"{books[0].sheetnames}."
+            f"{titles}."
         )
     return grids
 
 
-def _sheet_rows(values: Any, formulas: Any) -> list[tuple[int, list[str]]]:
+def _sheets(data: bytes, wanted: str | None) -> tuple[dict[str, Any], list[str]]:
+    """The rows and the merged ranges of each sheet to read, and the titles of all."""
+    import openpyxl
+
+    values, formulas = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
+        for only in (True, False)
+    )
+    archive, sheets = zipfile.ZipFile(io.BytesIO(data)), {}
+    parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+    calculated = not any(_NOT_CALCULATED.search(archive.read(name)) for name in parts)
+    for sheet in values.worksheets:
+        if sheet.title == wanted or (not wanted and sheet.sheet_state == "visible"):
+            # In read-only mode openpyxl does not list the merged cells.
+            merged = _MERGED.findall(archive.read(sheet._worksheet_path))
+            rows = _rows(sheet, formulas[sheet.title], calculated)
+            sheets[sheet.title] = rows, [cells.decode() for cells in merged]
+    return sheets, values.sheetnames
+
+
+def _rows(values: Any, formulas: Any, calculated: bool) -> NumberedRows:
     rows, cells = [], 0
     for view in (values, formulas):
         view.reset_dimensions()  # the stated size may be false
-    for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
-        if (cells := cells + max(len(row), 16)) > MOST_CELLS:
-            raise too_many_cells()
-        for column, (value, formula) in enumerate(zip(row, written, strict=True), 1):
-            if value is None and isinstance(formula, str) and formula.startswith("="):
-                raise ModelError(
-                    f"Row {line}, column {column} is a formula with no stored value. Open the "
-                    "workbook and save it."
-                )
-        texts = [
-            "" if v is None else f"date {v}" if isinstance(v, datetime.date) else _written(v)
-            for v in row
-        ]
+    for line, (row, written) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
+        check_cells(cells := cells + max(len(row), 16), MOST_CELLS)
+        texts = [_text(*views, calculated) for views in zip(row, written, strict=True)]
         if any(text.strip() for text in texts):
             rows.append((line, texts))
     return rows
+
+
+def _text(cell: Any, written: Any, calculated: bool) -> str:
+    value = cell.value
+    if written.data_type == "f":
+        gave_empty_text = value is None and cell.data_type == "str"
+        is_placeholder = value is None or (not calculated and value == 0)
+        if is_placeholder and not gave_empty_text:
+            return UNCALCULATED + written.coordinate
+    if value is None:
+        return ""
+    return f"date {value}" if isinstance(value, datetime.date) else _written(value)
 
 
 def _written(value: Any) -> str:
@@ -75,3 +100,34 @@ def _written(value: Any) -> str:
             else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
         )
     return str(int(value) if isinstance(value, bool) else value)
+
+
+def _fill_merged(rows: NumberedRows, merged: list[str]) -> list[str]:
+    """Copy each merged value into the rows beside it that hold numbers. Gives the ranges filled.
+
+    Text that is merged across is a title or a caption, so only numbers are copied across.
+    """
+    from openpyxl.utils import range_boundaries
+
+    def is_number(text: str) -> bool:
+        return re.fullmatch(r"-?\d+(e-?\d+)?", text) is not None
+
+    if not merged:
+        return []
+    by_line, filled, work = dict(rows), [], 0
+    used = {j for _, row in rows for j, text in enumerate(row) if text}
+    numeric = {line for line, row in rows if any(map(is_number, row))}
+    for cells in merged:
+        left, top, right, bottom = range_boundaries(cells)
+        text = "".join(by_line.get(top, [])[left - 1 : left])
+        across = [j for j in range(left - 1, right if is_number(text) else left) if j in used]
+        down = range(top, min(bottom, max(by_line, default=0)) + 1)
+        check_cells(work := work + len(down) * max(len(across), 1), MOST_CELLS)
+        places = [(line, j) for line in down if line in by_line for j in across]
+        if not text or len(places) < 2 or not numeric.intersection(down):
+            continue
+        for line, j in places:
+            by_line[line] += [""] * (j + 1 - len(by_line[line]))
+            by_line[line][j] = text
+        filled.append(cells)
+    return filled

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxvr as vr
-from jaxvr._readers.load import load_series
+from jaxvr._readers.recorded import Request, load_series
 
 P = np.array([[0.5, 0.5, 0], [0.25, 0.5, 0.25], [0, 0.75, 0.25]])
 NAMES = ("sun", "météo", "=1+1")
@@ -226,9 +226,8 @@ def test_ambiguous_and_bad_files_name_the_cause(tmp_path, name, contents, messag
     ],
 )
 def test_recorded_series(tmp_path, text):
-    assert [
-        column.tolist() for column in load_series(written(tmp_path, "t.csv", text), []).values()
-    ] == [[1.5, 2, 4]]
+    found = load_series(written(tmp_path, "t.csv", text), Request())
+    assert [runs[0].values.tolist() for runs in found.values()] == [[1.5, 2, 4]]
 
 
 @settings(max_examples=1500)
@@ -269,7 +268,7 @@ def test_no_damage_ends_in_a_traceback(tmp_path, sample, damages):
     for read in (
         vr.load,
         lambda path: vr.load_reward(path, CHAIN),
-        lambda path: load_series(path, []),
+        lambda path: load_series(path, Request()),
     ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)

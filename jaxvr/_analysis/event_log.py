@@ -1,0 +1,71 @@
+"""An event log, whose values hold for uneven times, as a series whose entries count equally."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvr._errors import ModelError, positive
+
+
+def time_averages(values: Any, times: Any, width: float | None = None) -> np.ndarray:
+    """The average over each of equal slices of time.
+
+    `values[i]` holds from `times[i]` until `times[i + 1]`, so the last value has no weight. By
+    default there is a slice for each of those intervals, and the mean of the result is the log's
+    time average. Runs that are analysed together need one `width`. A last, shorter slice is
+    then dropped.
+    """
+    values, times = _checked(values, times)
+    clock = times - times[0]
+    if width is None:
+        edges = np.linspace(0, clock[-1], len(clock))
+    else:
+        count = int(clock[-1] / positive("width", width) * (1 + 1e-12))
+        if not count:
+            raise ModelError(f"The log lasts {clock[-1]:g}, less than one slice of {width:g}.")
+        edges = width * np.arange(count + 1)
+    # Sums about a typical value lose no digits to a large level, and keep a constant exact.
+    level = np.median(values[:: len(values) // 1000 + 1])
+    area = np.concatenate([[0], np.cumsum((values[:-1] - level) * np.diff(clock))])
+    return level + np.diff(np.interp(edges, clock, area)) / np.diff(edges)
+
+
+def common_width(logs: list[Any]) -> float:
+    """The mean time between events, over the times of several runs."""
+    clocks = [_checked(times, times)[1] for times in logs]
+    return float(sum(c[-1] - c[0] for c in clocks) / sum(len(c) - 1 for c in clocks))
+
+
+def _checked(values: Any, times: Any) -> tuple[np.ndarray, np.ndarray]:
+    values, times = _vector("values", values), _vector("times", times)
+    if len(values) != len(times):
+        raise ModelError(f"There are {len(values):,} values, but {len(times):,} times.")
+    if (backwards := np.diff(times) < 0).any():
+        at = int(np.argmax(backwards)) + 1
+        raise ModelError(
+            f"The times must not decrease, but {times[at]:.12g} (entry {at:,}, from 0) follows "
+            f"{times[at - 1]:.12g}. Sort the log by time, or part it into its runs."
+        )
+    if len(times) < 2 or times[-1] == times[0]:
+        raise ModelError("The log needs at least two different times.")
+    return values, times
+
+
+def _vector(what: str, data: Any) -> np.ndarray:
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind in "mM" and array.size:
+            array = (array - array.flat[0]) / np.timedelta64(1, "s")
+        if np.iscomplexobj(array):
+            raise TypeError("they are complex")
+        array = np.asarray(array, float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The {what} must be real numbers ({error}).") from None
+    if array.ndim != 1:
+        raise ModelError(f"The {what} must be one sequence, not of shape {array.shape}.")
+    if not np.isfinite(array).all():
+        at = int(np.argmin(np.isfinite(array)))
+        raise ModelError(
+            f"Entry {at:,} of the {what} is {array[at]}. Remove or fill missing values."
+        )
+    return array

@@ -1,0 +1,240 @@
+"""A table with a row and a column for each state, and whatever else it holds beside them."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxvr._errors import ModelError
+from jaxvr._models.edges import EdgeList
+from jaxvr._readers import margins
+from jaxvr._readers.edge_list import Layout, role_of, units_refused
+from jaxvr._readers.grid import Grid, check_calculated
+from jaxvr._readers.notices import assumed, listed, skipped
+from jaxvr._readers.spelling import DASH, EMPTY, NUMBER, WORD
+from jaxvr._readers.table import Table, below_header, state_names
+
+_CAPTION = re.compile(r"(from|to)[\s_:.]+(?=\S)", re.I)
+
+
+def _as_r_writes_it(name: str) -> str:
+    return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.", name) else f"X{name}")
+
+
+def _without_caption(name: str) -> str:
+    return _CAPTION.sub("", name, count=1) if _CAPTION.match(name) else name
+
+
+def _without_decimals(name: str) -> str:
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name)
+
+
+_SPELLINGS: tuple[Callable[[str], str], ...] = (
+    str,
+    str.casefold,
+    _as_r_writes_it,
+    _without_caption,
+    _without_decimals,
+)
+
+
+def _places(labels: list[str], header: list[str]) -> list[int | None]:
+    """The column of each row's state, under the spelling that finds the most."""
+    best: list[int | None] = [None] * len(labels)
+    for spell in _SPELLINGS:
+        spelled = [spell(name) if name else "" for name in header]
+        place = {name: j for j, name in enumerate(spelled) if name}
+        found = [place.get(spell(name)) if name else None for name in labels]
+        is_one_to_one = len(place) == len(set(header) - {""})
+        if is_one_to_one and found.count(None) < best.count(None):
+            best = found
+        if None not in best:
+            break
+    return best
+
+
+def with_names_on_both_sides(grid: Grid) -> tuple[Table, int] | None:
+    """The table and its column of names, if the header names the same states as the rows do."""
+    if grid.height < 2 or grid.height > grid.width + 4 or grid.width < 3:
+        return None
+    names = margins.commented_header(grid)
+    commented = _with_side(Table(grid, names)) if names else None
+    return commented or _with_side(below_header(grid))
+
+
+def _with_side(table: Table) -> tuple[Table, int] | None:
+    grid = table.body
+    for j in dict.fromkeys([0, 1, 2, grid.width - 1]):
+        if table.header[j] and not grid.is_word(table.header[j]):
+            continue
+        if not table.body.holds_words(j) and j and table.header[0]:
+            continue
+        header = [name if k != j else "" for k, name in enumerate(table.header)]
+        labels = [name for name in table.body.column(j) if name]
+        places = _places(labels, header)
+        strays = [name for name, at in zip(labels, places, strict=True) if at is None]
+        found = len(set(places) - {None})
+        if table.body.holds_words(j):
+            fits = found >= 2 and found >= len(strays)
+        else:
+            is_distinct = found + len(strays) == len(labels)
+            fits = found >= 2 and is_distinct and all(map(margins.is_named_total, strays))
+        if fits:
+            return table, j
+    return None
+
+
+def by_names(table: Table, side: int) -> Layout:
+    """Each column is a state, a total, an index or a remark. Each row is a state or a total."""
+    body, header = table.body, list(table.header)
+    corner, header[side] = header[side], ""
+    if margins.is_units(body, 0) and body.row(0)[side] not in set(header) - {""}:
+        raise units_refused(body)
+    is_lone = np.count_nonzero(body.kinds[0] != EMPTY) == 1
+    if is_lone and body.row(0)[side] not in header:  # pandas puts the index's name in its own row
+        skipped(f"the caption on line {body.lines[0]}")
+        body = body.below(1)
+    body = _without_total_row(body, header, side)
+    codes, names = state_names(body, side)
+    labels, written = [names[code] for code in codes], body.column(side)
+    _check_names(labels)
+    places = _places(written, header)
+    if None in places:
+        raise _different_states(written[places.index(None)])
+    columns = [at for at in places if at is not None]
+    _check_names(list(filter({header[j] for j in columns}.__contains__, header)))
+    values = np.column_stack([body.values(j) for j in columns])
+    others = [j for j in range(body.width) if j != side and j not in columns]
+    rowless, captions = _account_for(Table(body, header), others, values, side)
+    values = np.column_stack([values, *(body.values(j) for j in rowless)])
+    above = [header[j] for j in columns + rowless]
+    if all(map(_CAPTION.match, labels + above)) and not set(labels) & set(above):
+        captions.append(_CAPTION.split(labels[0])[1])
+        labels, above = list(map(_without_caption, labels)), list(map(_without_caption, above))
+    extra = tuple(above[len(labels) :])
+    if _rows_are_targets(corner, captions) and not extra:
+        values = values.T
+    return _layout(values, labels + list(extra))._replace(rowless=extra)
+
+
+def _rows_are_targets(corner: str, captions: list[str]) -> bool:
+    if any(role_of(caption) == "to" for caption in captions):
+        assumed("The rows are captioned To, so each column holds the transitions out of a state.")
+        return True
+    if re.match(r"to\b.*\bfrom\b", corner, re.I) or corner.lower() == "to":
+        assumed(f"Despite {corner!r}, each row is read as the transitions out of a state.")
+    return False
+
+
+def _numbers(body: Grid, columns: list[int]) -> np.ndarray:
+    return np.nan_to_num(np.column_stack([body.numbers(j) for j in columns]), posinf=0, neginf=0)
+
+
+def adds_up(total: np.ndarray, parts: np.ndarray) -> bool:
+    """Whether `total` holds the sums of the rows of `parts`, but for rounding."""
+    slack = 0.003 * np.abs(parts).sum(axis=1)
+    return bool(parts.any() and (np.abs(total - parts.sum(axis=1)) <= slack).all())
+
+
+def _without_total_row(body: Grid, header: list[str], side: int) -> Grid:
+    """A last row is a total if it is no state. One that has a column too must show that it is."""
+    name, above = body.row(-1)[side], body.part(slice(-1))
+    numeric = [j for j in range(body.width) if j != side and header[j] and body.count(j, NUMBER)]
+    if not numeric or body.height < 3:
+        return body
+    values = _numbers(body, numeric)
+    is_sum = adds_up(values[-1], values[:-1].T)
+    if name and name in header:
+        own = header.index(name)
+        parts = [j for j in numeric if j != own]
+        is_total = bool(parts) and adds_up(above.numbers(own), _numbers(above, parts))
+        is_total &= margins.is_named_total(name) or (name == "All" and is_sum)
+    else:
+        is_total = margins.is_named_total(name) or (is_sum and _places([name], header) == [None])
+    if not is_total:
+        return body
+    skipped(f"the totals on line {body.lines[-1]}")
+    return above
+
+
+def _account_for(
+    table: Table, others: list[int], values: np.ndarray, side: int
+) -> tuple[list[int], list[str]]:
+    """Of the columns that name no row: those that are states, and the captions in the rest."""
+    body, rowless, captions = table.body, [], []
+    for j in others:
+        name = table.name(j)
+        if body.holds_words(j) or not body.count(j, NUMBER, DASH):
+            texts = [text for text in body.distinct(j)[1] if text]
+            captions += texts if j < side and len(texts) == 1 else []
+            skipped(f"the {'caption' if j < side else 'remarks'} in {name!r}")
+        elif j < side and table.is_index(j):
+            skipped(f"the index in {name!r}")
+        elif margins.is_named_total(name) or adds_up(
+            body.numbers(j), np.column_stack([values, *(body.values(k) for k in rowless)])
+        ):
+            skipped(f"the row sums in {name!r}")
+        elif table.header[j]:
+            rowless.append(j)
+        else:
+            raise ModelError(f"Column {body.columns[j] + 1} holds numbers, but names no state.")
+    return rowless, captions
+
+
+def _check_names(names: list[str]) -> None:
+    check_calculated(names)
+    if "" in names or len(set(names)) < len(names):
+        twice = next(name for name in names if not name or names.count(name) > 1)
+        raise ModelError(f"The state name {twice!r} is {'repeated' if twice else 'missing'}.")
+
+
+def _different_states(example: str) -> ModelError:
+    return ModelError(f"The rows and columns name different states, such as {example!r}.")
+
+
+def by_position(body: Grid, has_labels: bool, header: list[str] | None) -> Layout:
+    """A square of numbers, with names or mere positions above it or beside it."""
+    labels = body.column(0) if has_labels else None
+    values = np.column_stack([body.values(j) for j in range(has_labels, body.width)])
+    for side in filter(None, (labels, header)):
+        _check_names(side)
+    if labels and header:
+        if None not in (places := _places(labels, header)):
+            values = values[:, np.array(places)]
+        elif _is_counting(header) or _is_counting(labels):
+            labels = header if _is_counting(labels) and not _is_counting(header) else labels
+        else:
+            raise _different_states(min(set(labels) ^ set(header)))
+    return _layout(values, labels or header)
+
+
+def _layout(values: np.ndarray, names: list[str] | None) -> Layout:
+    source, target = np.nonzero(values)
+    n = values.shape[1]
+    is_plain = (
+        names is None
+        or names == list(map(str, range(n)))
+        or (_is_counting(names) and not names[0].isdigit())
+    )
+    what = "a matrix" + " with state names" * (names is not None)
+    edges = EdgeList(source, target, values[source, target], n)
+    return Layout(what, edges, None if is_plain else names)
+
+
+def _is_counting(names: list[str]) -> bool:
+    """Whether these are only the positions that R and pandas write."""
+    digits = [re.sub(r"^[VX]", "", name) for name in names]
+    return any(digits == list(map(str, range(base, base + len(names)))) for base in (0, 1))
+
+
+def without_named_totals(grid: Grid) -> Grid:
+    """Without a last row, or any column, that is named as a total."""
+    top = grid.row(0)
+    totals = [j for j in np.flatnonzero(grid.kinds[0] == WORD) if margins.is_named_total(top[j])]
+    if grid.height > 1 and margins.is_total(grid, -1):
+        skipped(f"the totals on line {grid.lines[-1]}")
+        grid = grid.part(slice(-1))
+    if 0 < len(totals) < grid.width:
+        skipped(f"the row sums in {listed([top[j] for j in totals])}")
+        grid = grid.without(totals)
+    return grid.trimmed()

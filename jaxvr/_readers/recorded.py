@@ -1,0 +1,270 @@
+"""Another simulator's output, from a table or an array."""
+
+import dataclasses
+import functools
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxvr._errors import ModelError
+from jaxvr._readers import roles
+from jaxvr._readers.contents import Source, from_one_part, split_part
+from jaxvr._readers.grid import Grid, check_calculated, sheet_of_numbers
+from jaxvr._readers.notices import assumed, listed, reading, skipped
+from jaxvr._readers.spelling import WORD
+from jaxvr._readers.table import Table, table_of
+
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|std|sd|stdev|min|max|median):?", re.I
+)
+_MANY_COLUMNS = 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user has said about a file."""
+
+    columns: Sequence[str] = ()
+    runs: bool = False  # the columns, or the groups of a column such as `run`, are runs
+    runs_in_rows: bool = False
+    time: str | None = None
+
+
+class Run(NamedTuple):
+    values: np.ndarray
+    times: np.ndarray | None = None
+
+
+def load_series(path: Source, request: Request) -> dict[str, list[Run]]:
+    """The independent runs of each quantity, by its name."""
+    file, part = split_part(path)
+    with reading(file):
+        return from_one_part(file, part, functools.partial(_read, request))
+
+
+def _read(request: Request, contents: Any) -> dict[str, list[Run]]:
+    if isinstance(contents, Grid):
+        table = _without_summary(table_of(contents))
+    else:
+        table, request = _of_array(contents, request)
+    is_one_row = table.body.height == 1 and not any(table.header)
+    if request.runs_in_rows or is_one_row:
+        return {"series": _rows(table, request)}
+    _report_shape(table, request)
+    return _columns(table, request)
+
+
+def _of_array(array: Any, request: Request) -> tuple[Table, Request]:
+    """An array is read like the same CSV, unless it is wide: then its rows are the series."""
+    if not sp.issparse(array) and array.dtype.names and array.ndim == 1:
+        names = [name for name in array.dtype.names if _is_real(array[name], 1)]
+        if others := [name for name in array.dtype.names if name not in names]:
+            skipped(f"{listed(others)} {roles.TEXT}")
+        if names and len(array):
+            return _table(np.column_stack([array[name] for name in names]), names), request
+    if sp.issparse(array) or not (_is_real(array, 1) or _is_real(array, 2)) or not array.size:
+        raise ModelError(
+            "Recorded output must be a dense array of real numbers with one or two dimensions, not "
+            f"{array.dtype} of shape {array.shape}."
+        )
+    if array.size == max(array.shape):
+        return _table(array.reshape(-1, 1), ["series"]), dataclasses.replace(
+            request, runs_in_rows=False
+        )
+    if request.runs_in_rows or len(array) > array.shape[1]:
+        return _table(array), request
+    turned = _table(array.T)
+    has_clock = roles.role_of(turned, 0, [slice(None)], True) in (roles.INDEX, roles.RISING)
+    if has_clock or request.columns or request.time:
+        assumed(f"The array has the shape {array.shape}, so its rows are read as columns.")
+        return turned, request
+    assumed(f"The array is read as {len(array):,} runs of {array.shape[1]:,} observations.")
+    return _table(array), dataclasses.replace(request, runs_in_rows=True)
+
+
+def _is_real(array: np.ndarray, dimensions: int) -> bool:
+    return array.dtype.kind in "biuf" and array.ndim == dimensions
+
+
+def _table(array: np.ndarray, names: list[str] | None = None) -> Table:
+    return Table(sheet_of_numbers(np.asarray(array, float)).whole(), names or [""] * array.shape[1])
+
+
+def _without_summary(table: Table) -> Table:
+    body = table.body
+    while body.height > 2 and (body.kinds[-1] == WORD).any():
+        name = next(filter(None, body.row(-1)))
+        if not _SUMMARY.fullmatch(name) or name in body.part(
+            slice(min(body.height - 1, 200))
+        ).column(0):
+            break
+        skipped(f"{name!r} on line {body.lines[-1]}")
+        body = body.part(slice(-1))
+    return table._replace(body=body)
+
+
+def _report_shape(table: Table, request: Request) -> None:
+    height, width = table.body.height, table.body.width
+    is_unnamed = not any(map(table.body.is_word, table.header))
+    is_wide = width > height or (is_unnamed and not request.runs)
+    if width >= _MANY_COLUMNS and is_wide and not request.columns:
+        if request.runs and _columns_follow_on(table.body):
+            raise ModelError(
+                f"The {width:,} columns cannot be independent runs, as each follows on from the one "
+                "before. The table looks transposed. For a run in each row, give --runs-in-rows."
+            )
+        what = "runs" if request.runs else "quantities"
+        assumed(
+            f"It is read as {width:,} {what} of {height:,} observations. If it is transposed, with "
+            "a run in each row, give --runs-in-rows."
+        )
+    gaps = np.diff(table.body.lines) > 1
+    if width == 1 and 0 < gaps.sum() < len(gaps) and not table.body.sheet.comments:
+        skipped(f"blank lines, as after line {table.body.lines[np.argmax(gaps)]}")
+
+
+def _columns_follow_on(body: Grid) -> bool:
+    """Whether neighbouring columns are correlated, far beyond what chance could do."""
+    values = np.column_stack([body.numbers(j) for j in range(1, body.width)])
+    if not np.isfinite(values).all() or not np.ptp(values, axis=1).any():
+        return False
+    spread = values - values.mean(axis=1, keepdims=True)
+    spread /= np.abs(spread).max()
+    # Rows may be correlated with each other, so only the columns count as a sample.
+    products = (spread[:, 1:] * spread[:, :-1]).sum(axis=0)
+    return bool(products.sum() > 5 * np.linalg.norm(products))
+
+
+def _rows(table: Table, request: Request) -> list[Run]:
+    """Each row is a run, after any column that names the runs."""
+    if request.columns or request.time:
+        raise ModelError("The series are in rows, so there are no columns to choose.")
+    body = table.body
+    first = body.numbers(0)
+    is_numbered = body.height > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all()
+    if body.width > 1 and (body.holds_words(0) or table.is_index(0) or is_numbered):
+        skipped(f"{table.name(0)!r} {roles.RUN}")
+        body = body.without([0])
+    values = np.column_stack([body.numbers(j) for j in range(body.width)])
+    runs = []
+    for at, row in enumerate(values):
+        kept = _recorded_span(row, body.kinds[at])
+        if not (sound := np.isfinite(row[kept])).all():
+            raise body.not_a_number(at, kept.start + int(np.argmin(sound)))
+        runs.append(Run(row[kept]))
+    return runs
+
+
+def _recorded_span(values: np.ndarray, kinds: np.ndarray) -> slice:
+    """From the first value to the last: a series may start late or end early."""
+    is_there = ~np.isnan(values) | (kinds == WORD)
+    return slice(int(np.argmax(is_there)), len(values) - int(np.argmax(is_there[::-1])))
+
+
+def _columns(table: Table, request: Request) -> dict[str, list[Run]]:
+    stacked = roles.run_column(table)
+    groups = [slice(None)] if stacked is None else _groups(table.body, stacked)
+    clock = None if request.time is None else table.pick(request.time, table.columns)
+    chosen = list(dict.fromkeys(table.pick(name, table.columns) for name in request.columns))
+    for j in chosen or table.columns:
+        _check_calculated(table.body, j)
+    columns_are_runs = request.runs and stacked is None
+    found = {
+        j: roles.RUN if j == stacked else _role(table, j, groups, columns_are_runs)
+        for j in table.columns
+        if j not in (*chosen, clock)
+    }
+    chosen = chosen or _quantities(table, found)
+    if len(set(table.names(chosen))) < len(chosen) and not columns_are_runs:
+        raise ModelError("The table needs a different name for each column.")
+    if stacked is not None and not request.runs:
+        assumed(
+            f"The rows are read as one run. To part them by {table.name(stacked)!r}, give --runs."
+        )
+        groups = [slice(None)]
+    if clock is None:
+        _report_uneven_times(table, {j: role for j, role in found.items() if j not in chosen})
+    times = None if clock is None else _times(table, clock)
+    series = [[_run(table, j, rows, times) for rows in groups] for j in chosen]
+    if columns_are_runs and len(chosen) > 1:
+        return {"series": [runs[0] for runs in series]}
+    return dict(zip(table.names(chosen), series, strict=True))
+
+
+def _check_calculated(body: Grid, column: int) -> None:
+    """A formula with no stored value is not a missing observation."""
+    if not body.sheet.delimiter and np.isnan(body.numbers(column)).any():
+        check_calculated(body.distinct(column)[1])
+
+
+def _groups(body: Grid, column: int) -> list[Any]:
+    codes = body.distinct(column)[0]
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def _role(table: Table, column: int, groups: list[Any], is_run: bool) -> str | None:
+    values, kinds = table.body.numbers(column), table.body.kinds[:, column]
+    missing = np.isnan(values)
+    role = roles.role_of(table, column, groups, is_run)
+    inside = missing[_recorded_span(values, kinds)]
+    is_sparse = len(groups) == 1 and (inside.mean() > 0.5 or (inside.any() and missing[:50].all()))
+    return role or (roles.SPARSE if is_sparse and not is_run else None)
+
+
+def _quantities(table: Table, found: dict[int, str | None]) -> list[int]:
+    """The columns with no other role. Failing those, the last that holds numbers."""
+    chosen = [j for j, role in found.items() if role is None]
+    chosen = chosen or [j for j, role in found.items() if role != roles.TEXT][-1:]
+    if not chosen:
+        raise ModelError("The table needs a column of numbers.")
+    by_role = defaultdict(list)
+    for j, role in found.items():
+        if j not in chosen:
+            by_role[role].append(j)
+    for role, columns in by_role.items():
+        skipped(f"{listed(table.names(columns))} {role}")
+    return chosen
+
+
+def _report_uneven_times(table: Table, found: dict[int, str | None]) -> None:
+    sample = Table(table.body.part(slice(1000)), table.header)
+    for j, role in found.items():
+        is_number = role in (roles.CLOCK, roles.RISING)
+        times = (
+            sample.body.numbers(j) if is_number else role == roles.TEXT and roles.moments(sample, j)
+        )
+        if not isinstance(times, np.ndarray):
+            continue
+        steps = np.diff(times[np.isfinite(times)])
+        steps = steps[steps >= 0]
+        if len(steps) and np.ptp(steps) > 0.05 * steps.mean():
+            assumed(
+                f"The times in {table.name(j)!r} are uneven, and rows are not weighted by time. "
+                "That is right for a value per customer. For a state that holds until the next "
+                f"row, give --time {table.name(j)!r}."
+            )
+            return
+
+
+def _times(table: Table, column: int) -> np.ndarray:
+    dates = roles.moments(table, column) if table.body.holds_words(column) else None
+    return table.body.values(column, blank_is_zero=False) if dates is None else dates
+
+
+def _run(table: Table, column: int, rows: Any, times: np.ndarray | None) -> Run:
+    body = table.body
+    values, kinds, lines = body.numbers(column)[rows], body.kinds[rows, column], body.lines[rows]
+    kept = _recorded_span(values, kinds)
+    sound = np.isfinite(values[kept])
+    if not sound.all():
+        at = np.searchsorted(body.lines, lines[kept][np.argmin(sound)])
+        advice = " Mend it, or choose other columns with --column." * (body.width > 1)
+        raise ModelError(f"{body.not_a_number(int(at), column)}{advice}")
+    if len(sound) < len(values):
+        first, last = lines[kept][[0, -1]]
+        assumed(f"{table.name(column)!r} has values only from line {first} to line {last}.")
+    return Run(values[kept], None if times is None else times[rows][kept])
