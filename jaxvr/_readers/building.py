@@ -143,7 +143,8 @@ def _spread(
     before = np.bincount(edges.source, edges.value, edges.n)
     after = np.bincount(edges.source, edges.value * kept, edges.n)
     if (emptied := (after == 0) & (before > 0) & ~gone).any():
-        raise ModelError(f"Nothing is left of row {names[np.argmax(emptied)]!r} to spread over.")
+        row = names[int(np.argmax(emptied))]
+        raise ModelError(f"Nothing is left of row {row!r} to spread over.")
     # Scaling hides how the numbers were rounded, so sums that only rounding spoils are mended now.
     graph, values = read_matrix(edges, names)
     for total in (1, 100):

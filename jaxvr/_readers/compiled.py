@@ -24,6 +24,7 @@ PIECE_BYTES = 2**21
 END_BYTES = 2**14  # the two ends hold the titles and notes, so they are kept short
 _FEWEST_LINES = 256  # in a piece, as each column of each piece has a cost
 _MOST_WITNESSES = 20
+KEPT_BYTES = 2**27  # a larger file's texts are parsed again when asked for, to save memory
 # Names, dates and times, which are too many to try one by one.
 _SURELY_WORD = r"^[^#]*(\d.*[A-DF-Za-df-z_:]|[A-DF-Za-df-z_:].*\d|\d-\d+-\d|\d/\d+/\d)"
 
@@ -76,7 +77,9 @@ def _parse(data: bytes, piece: _Piece, delimiter: str) -> _Parsed:
 
 def _by_arrow(text: bytes, first_line: int, delimiter: str) -> _Parsed | None:
     has_quotes = b'"' in text
-    if not delimiter.isascii() or b"`" in text or (b"#" in text and re.search(rb"#[\s#]", text)):
+    has_comment = b"#" in text and re.search(rb"#[\s#]", text)
+    has_markdown = b"`" in text or (b"-" in text and b"--" in text)
+    if has_comment or has_markdown or not delimiter.isascii():
         return None
     if delimiter == " ":
         if has_quotes and (b"  " in text or b"\t" in text):
@@ -148,25 +151,25 @@ def _matches(texts: Any, pattern: str) -> np.ndarray:
 
 
 @dataclasses.dataclass
-class _Reparsed:
-    """The cells' texts. They are parsed again when asked for, which halves the memory."""
+class _PieceTexts:
+    """The cells' texts. `data` is needed only for the pieces that are not in `kept`."""
 
     data: bytes
     delimiter: str
     pieces: list[_Piece]
     lines: np.ndarray
     width: int
-    recent: dict[_Piece, _Parsed] = dataclasses.field(default_factory=dict)
+    kept: dict[_Piece, _Parsed]
 
     def _place(self, at: int) -> int:
         return bisect.bisect(self.pieces, self.lines[at], key=lambda piece: piece.first_line) - 1
 
     def _parsed(self, piece: _Piece) -> _Parsed:
-        if piece not in self.recent:
-            if len(self.recent) > 3:
-                self.recent.popitem()
-            self.recent[piece] = _parse(self.data, piece, self.delimiter)
-        return self.recent[piece]
+        if piece not in self.kept:
+            if len(self.kept) > 3:
+                self.kept.popitem()
+            self.kept[piece] = _parse(self.data, piece, self.delimiter)
+        return self.kept[piece]
 
     def row(self, at: int) -> list[str]:
         parsed = self._parsed(self.pieces[self._place(at)])
@@ -180,9 +183,13 @@ class _Reparsed:
         wanted, parts = self.lines[rows.start : rows.stop], []
         for piece in self.pieces[self._place(rows[0]) : self._place(rows[-1]) + 1]:
             lines, columns, _ = self._parsed(piece)
+            if not len(lines):
+                continue
             texts = columns[column] if column < len(columns) else pa.repeat("", len(lines))
-            nearest = np.minimum(np.searchsorted(wanted, lines), len(wanted) - 1)
-            parts.append(pc.utf8_trim_whitespace(texts.filter(wanted[nearest] == lines)))
+            low, high = np.searchsorted(wanted, np.array([lines[0], lines[-1] + 1], wanted.dtype))
+            if high - low < len(lines):
+                texts = texts.take(np.searchsorted(lines, wanted[low:high]))
+            parts.append(pc.utf8_trim_whitespace(texts))
         coded = pa.concat_arrays(parts).dictionary_encode()
         codes, texts = coded.indices.to_numpy(), coded.dictionary.to_pylist()
         if all(map(str.isascii, texts)):
@@ -212,11 +219,15 @@ def _read(
     data: bytes, pieces: list[_Piece], delimiter: str, decimal: str, witnesses: list
 ) -> Sheet:
     most_rows = pieces[-1].first_line + data.count(b"\n", pieces[-1].start)
-    lines, height, comments = np.zeros(most_rows, np.int32), 0, {}
+    lines, height = np.zeros(most_rows, np.int32), 0
+    comments: dict[int, str] = {}
+    kept: dict[_Piece, _Parsed] = {}
     kinds, numbers = np.zeros((0, most_rows), np.int8), np.zeros((0, most_rows))
     for piece in _with_progress(pieces):
         parsed = _parse(data, piece, delimiter)
         comments |= parsed.comments
+        if len(data) <= KEPT_BYTES:
+            kept[piece] = parsed
         if not parsed.columns:
             continue
         if (width := len(parsed.columns)) > len(kinds):
@@ -229,7 +240,7 @@ def _read(
         for j, (own_kinds, own_numbers, marked) in enumerate(found):
             kinds[j, rows], numbers[j, rows] = own_kinds[filled], own_numbers[filled]
             witnesses += [(parsed.lines[i], parsed.columns[j][i].as_py().strip()) for i in marked]
-    texts = _Reparsed(data, delimiter, pieces, lines[:height], len(kinds))
+    texts = _PieceTexts(b"" if kept else data, delimiter, pieces, lines[:height], len(kinds), kept)
     cells = kinds.T[:height], numbers.T[:height]
     return Sheet(texts, lines[:height], *cells, decimal, delimiter, comments)
 

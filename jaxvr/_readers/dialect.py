@@ -27,6 +27,9 @@ def delimiter_of(first_line: str, last_lines: list[str]) -> str:
     for mark in "\t;|,":  # a short table may have as many titles and notes as rows
         if len(numeric) > 1 and all(mark in line and " " not in line for line in numeric):
             return mark
+        marks = [line.count(mark) for line in bare if mark in line]
+        if len(marks) > 1 and len(set(marks)) == 1 and all(mark in line for line in numeric):
+            return mark
     counts = Counter(len(line.split()) for line in bare)
     several_words = counts and counts.most_common(1)[0][0] > 1
     return " " if several_words and not any(re.search(r"\d %", b) for b in bare) else ";"

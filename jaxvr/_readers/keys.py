@@ -7,7 +7,7 @@ from jaxvr._models.finite import FiniteChain
 from jaxvr._readers import margins
 from jaxvr._readers.notices import Ambiguous, assumed, unheard
 from jaxvr._readers.spelling import NUMBER, TRUTH, words_of
-from jaxvr._readers.table import Table, state_names
+from jaxvr._readers.table import Table, counts, state_names
 
 _KEY_WORDS = {"state", "states", "level", "status", "key", "node", "rating", "class", "name"}
 _REWARD_WORDS = {"reward", "cost", "costs", "profit", "revenue", "payoff", "price"}
@@ -102,6 +102,8 @@ def value_column(table: Table, key: int | None, chain: FiniteChain) -> int:
     values = [j for j in others if may_be_values(table, j)]
     if len(values) > 1 and key is not None:
         values = [j for j in values if j > key or not table.is_index(j)] or values
+    if key == 0 and len(values) == 2 and values[0] == 1 and counts(body.numbers(1)):
+        values = values[1:]  # the states' numbers, beside the index that a frame was saved with
     found = [j for j in values if not body.holds_words(j)] or values or others[-1:]
     if len(found) == 1:
         return found[0]

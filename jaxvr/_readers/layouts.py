@@ -44,7 +44,7 @@ def names_from_and_to(grid: Grid, states: Collection[str]) -> bool:
 
 
 def _with_named_ends(grid: Grid) -> Table | None:
-    if grid.height > 1 and edge_list.named_ends(grid.row(0)):
+    if grid.height > 1 and _heads_an_edge_list(grid):
         table = below_header(grid)
     elif (names := margins.commented_header(grid)) and edge_list.named_ends(names):
         table = Table(grid, names)
@@ -52,6 +52,20 @@ def _with_named_ends(grid: Grid) -> Table | None:
         return None
     # States may be called start and end, or new and old.
     return None if _names_its_columns(table) else table
+
+
+def _heads_an_edge_list(grid: Grid) -> bool:
+    """Whether the first row names from and to, and is not an edge such as `start,end,2`."""
+    top = grid.row(0)
+    if (ends := edge_list.named_ends(top)) is None:
+        return False
+    rest = [text for j, text in enumerate(top) if j not in ends]
+    if any(grid.number(text) for text in rest):  # pandas calls a nameless column 0
+        return False
+    if any(map(grid.is_word, rest)):
+        return True
+    states = {state for j in ends for state in grid.below(1).distinct(j)[1]}
+    return not states & {top[j] for j in ends}
 
 
 def _names_its_columns(table: Table) -> bool:
@@ -89,7 +103,7 @@ def _rivals_of_numbered(grid: Grid) -> Iterator[Reading]:
     top = grid.row(0)
     if grid.height == grid.width == 3 and not top[0] and top[1] != "0":
         yield _PLAIN, functools.partial(matrix.by_position, grid, False, None)
-    if grid.height != grid.width:
+    if grid.height != grid.width and not margins.is_named_total(top[-1]):
         yield from _edge_lists(grid)
 
 

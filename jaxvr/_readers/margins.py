@@ -56,7 +56,7 @@ def _recurs(grid: Grid, at: int) -> bool:
     """Whether a row names something that the table's rows name too, so is one of them."""
     near = grid.part(slice(max(at - _SAMPLE, 0), at + _SAMPLE))
     own = min(at, _SAMPLE)
-    numeric = (near.kinds == NUMBER).any(axis=1)
+    numeric = np.count_nonzero(near.kinds == NUMBER, axis=1) > 0
     numeric[own] = False
     named = (near.kinds[numeric] == WORD).sum(axis=0) * 2 > numeric.sum()
     is_word = near.kinds[own] == WORD
@@ -70,7 +70,7 @@ def _recurs(grid: Grid, at: int) -> bool:
 def _first_row(grid: Grid, states: Collection[str]) -> int:
     kinds = grid.kinds[:_SAMPLE]
     filled, words = (kinds != EMPTY).sum(axis=1), (kinds == WORD).sum(axis=1)
-    numeric = np.isin(kinds, (NUMBER, TRUTH)).any(axis=1)
+    numeric = np.count_nonzero(np.isin(kinds, (NUMBER, TRUTH)), axis=1) > 0
     width, top = int(filled.max()), min(len(kinds), _MOST_TITLES + 1)
     # The numbers begin in earnest where two rows running have them.
     running = np.flatnonzero((numeric & np.append(numeric[1:], True))[:top])

@@ -11,7 +11,7 @@ from jaxvr._readers import margins
 from jaxvr._readers.edge_list import Layout, role_of, units_refused
 from jaxvr._readers.grid import Grid, check_calculated
 from jaxvr._readers.notices import assumed, listed, skipped
-from jaxvr._readers.spelling import DASH, EMPTY, NUMBER, WORD
+from jaxvr._readers.spelling import DASH, EMPTY, NUMBER
 from jaxvr._readers.table import Table, below_header, state_names
 
 _CAPTION = re.compile(r"(from|to)[\s_:.]+(?=\S)", re.I)
@@ -161,7 +161,8 @@ def _account_for(
     table: Table, others: list[int], values: np.ndarray, side: int
 ) -> tuple[list[int], list[str]]:
     """Of the columns that name no row: those that are states, and the captions in the rest."""
-    body, rowless, captions = table.body, [], []
+    body, captions = table.body, []
+    rowless: list[int] = []
     for j in others:
         name = table.name(j)
         if body.holds_words(j) or not body.count(j, NUMBER, DASH):
@@ -230,7 +231,7 @@ def _is_counting(names: list[str]) -> bool:
 def without_named_totals(grid: Grid) -> Grid:
     """Without a last row, or any column, that is named as a total."""
     top = grid.row(0)
-    totals = [j for j in np.flatnonzero(grid.kinds[0] == WORD) if margins.is_named_total(top[j])]
+    totals = [j for j, name in enumerate(top) if margins.is_named_total(name)]
     if grid.height > 1 and margins.is_total(grid, -1):
         skipped(f"the totals on line {grid.lines[-1]}")
         grid = grid.part(slice(-1))

@@ -21,7 +21,7 @@ from jaxvr._readers.table import Table, table_of
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|std|sd|stdev|min|max|median):?", re.I
 )
-_MANY_COLUMNS = 20
+_MANY_COLUMNS, _SAMPLED_ROWS = 20, 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,15 +75,35 @@ def _of_array(array: Any, request: Request) -> tuple[Table, Request]:
         return _table(array.reshape(-1, 1), ["series"]), dataclasses.replace(
             request, runs_in_rows=False
         )
-    if request.runs_in_rows or len(array) > array.shape[1]:
+    names_columns = bool(request.columns or request.time)
+    if request.runs_in_rows:
         return _table(array), request
-    turned = _table(array.T)
-    has_clock = roles.role_of(turned, 0, [slice(None)], True) in (roles.INDEX, roles.RISING)
-    if has_clock or request.columns or request.time:
-        assumed(f"The array has the shape {array.shape}, so its rows are read as columns.")
-        return turned, request
-    assumed(f"The array is read as {len(array):,} runs of {array.shape[1]:,} observations.")
+    if len(array) > array.shape[1]:
+        if request.runs or names_columns or not _rows_are_runs(array):
+            return _table(array), request
+    else:
+        turned = _table(array.T)
+        has_clock = roles.role_of(turned, 0, [slice(None)], True) in (roles.INDEX, roles.RISING)
+        if has_clock or names_columns:
+            assumed(f"The array has the shape {array.shape}, so its rows are read as columns.")
+            return turned, request
+    assumed(
+        f"The array is read as {len(array):,} runs of {array.shape[1]:,} observations. If these "
+        "are different quantities, choose with --column."
+    )
     return _table(array), dataclasses.replace(request, runs_in_rows=True)
+
+
+def _rows_are_runs(array: np.ndarray) -> bool:
+    """Whether each value follows on from the one beside it, and not from the one above."""
+    sample = np.array(array[:_SAMPLED_ROWS], float)
+    if sample.shape[1] < _MANY_COLUMNS or not np.abs(sample).max() < 1e150:
+        return False
+    spread = sample.std(axis=0)
+    scores = (sample - sample.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    across, down = np.mean(scores[:, 1:] * scores[:, :-1]), np.mean(scores[1:] * scores[:-1])
+    # The standard errors of the two correlations, were the values or the rows independent.
+    return bool(across > 5 / np.sqrt(scores.size) and abs(down) < 4 / np.sqrt(len(scores)))
 
 
 def _is_real(array: np.ndarray, dimensions: int) -> bool:
@@ -114,8 +134,9 @@ def _report_shape(table: Table, request: Request) -> None:
     if width >= _MANY_COLUMNS and is_wide and not request.columns:
         if request.runs and _columns_follow_on(table.body):
             raise ModelError(
-                f"The {width:,} columns cannot be independent runs, as each follows on from the one "
-                "before. The table looks transposed. For a run in each row, give --runs-in-rows."
+                f"The {width:,} columns cannot be independent runs, as each follows on from the "
+                "one before. The table looks transposed. For a run in each row, give "
+                "--runs-in-rows."
             )
         what = "runs" if request.runs else "quantities"
         assumed(

@@ -1,6 +1,7 @@
 """Tables that hold a reward for each state, or for each transition."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,11 @@ def from_grid(grid: Grid, chain: FiniteChain, label: str | None) -> Any:
         return on_jumps()
     if label is not None:
         return on_states()
-    readings = [("a reward for each state", on_states), ("a reward for each transition", on_jumps)]
-    return the_one(readings, "Add a header: state, reward or from, to, reward.")[1]
+    readings: dict[str, Callable[[], Any]] = {
+        "a reward for each state": on_states,
+        "a reward for each transition": on_jumps,
+    }
+    return the_one(readings.items(), "Add a header: state, reward or from, to, reward.")[1]
 
 
 def _on_jumps(chain: FiniteChain, layout: Layout) -> TransitionReward:
@@ -95,7 +99,9 @@ def _upright(grid: Grid, chain: FiniteChain) -> Grid:
         return grid
     rows = [tight.row(at) for at in range(tight.height)]
     is_wide = tight.width >= max(chain.n, 3) and (tight.height < chain.n or chain.n == 1)
-    if not (tight.height == 1 or is_wide or set(rows[0]) - {""} == states):
+    top = list(filter(None, rows[0]))
+    is_numbered = len(top) == chain.n and margins.numbers_states(top) and grid.is_word(rows[-1][0])
+    if not (tight.height == 1 or is_wide or is_numbered or set(top) == states):
         return grid
     margins.without_margins(grid, states)
     names = margins.commented_header(tight) if tight.height == 1 else None

@@ -43,7 +43,7 @@ def role_of(table: Table, column: int, runs: list[slice | np.ndarray], is_run: b
         return TEXT
     if name.endswith("__"):
         return SAMPLER
-    known = values[~np.isnan(values)]
+    known = _where(~np.isnan(values), values)
     if body.count(column, WORD) > numeric or not len(known):
         return SPARSE
     if name.lstrip(".") in _INDEX_NAMES or (column == 0 and table.is_index(0)):
@@ -62,8 +62,8 @@ def role_of(table: Table, column: int, runs: list[slice | np.ndarray], is_run: b
 def _role_in_time(name: str, parts: list[np.ndarray], is_long: bool) -> str | None:
     words = set(words_of(name))
     is_moment = bool(words & (_MOMENTS | {"id"})) and not words & _AMOUNTS
-    parts = [part[np.isfinite(part)] for part in parts]
-    steps = np.concatenate([np.sign(np.diff(part)).astype(np.int8) for part in parts])
+    parts = [_where(np.isfinite(part), part) for part in parts]
+    steps = np.concatenate([_directions(part) for part in parts])
     if len(steps) and ((steps >= 0).all() or (is_moment and is_long and (steps <= 0).all())):
         if is_moment and (is_long or name.lower() in _CLOCK_NAMES):
             return INDEX if "id" in words else CLOCK
@@ -72,6 +72,16 @@ def _role_in_time(name: str, parts: list[np.ndarray], is_long: bool) -> str | No
     if is_moment and is_long and all(map(_follows_the_rows, parts)):
         return INDEX if "id" in words else CLOCK
     return NAMED_CLOCK if name.lower() in _CLOCK_NAMES else None
+
+
+def _where(mask: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values[mask]`, with no copy of a long column that is kept whole."""
+    return values if mask.all() else values[mask]
+
+
+def _directions(values: np.ndarray) -> np.ndarray:
+    """1 for each rise, -1 for each fall, and otherwise 0."""
+    return (values[1:] > values[:-1]).astype(np.int8) - (values[1:] < values[:-1])
 
 
 def _follows_the_rows(values: np.ndarray) -> bool:

@@ -58,7 +58,9 @@ def counts(values: np.ndarray) -> bool:
 
 
 def rises_by_one(values: np.ndarray) -> bool:
-    return bool(np.isfinite(values).all() and (np.diff(values) == 1).all())
+    if not np.isfinite(values).all() or (len(values) > 1 and values[1] != values[0] + 1):
+        return False
+    return bool((np.diff(values) == 1).all())
 
 
 def _are_row_numbers(values: np.ndarray) -> bool:
