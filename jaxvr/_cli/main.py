@@ -157,6 +157,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    # Arrow's own allocator reserves address space that a job under `ulimit -v` then lacks.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimateWarning)  # results print their own
         warnings.showwarning = _show_notice

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxvr._errors import ModelError, suggestion
 from jaxvr._readers import arrays, delimited, matlab, workbook
 from jaxvr._readers.grid import Grid
 from jaxvr._readers.notices import listed, skipped, the_one
-from jaxvr._readers.text import as_utf8, read_bytes, unpacked_name
+from jaxvr._readers.text import as_utf8, lone_member, read_bytes, unpacked_name
 
 T = TypeVar("T")
 Source = str | os.PathLike
@@ -31,9 +33,17 @@ def suffix_of(path: Path) -> str:
     return unpacked_name(path).suffix.lower()
 
 
-def from_one_part(path: Path, wanted: str | None, read: Callable[[Any], T]) -> T:
-    """What `read` makes of the only sheet or variable that it can: a grid, or an array."""
+def from_one_part(
+    path: Path, wanted: str | None, read: Callable[[Any], T], join_vectors: bool = False
+) -> T:
+    """What `read` makes of the only sheet or variable that it can: a grid, or an array.
+
+    With `join_vectors`, variables that are all vectors of one length are the fields of one array.
+    """
     parts = _parts(path, wanted)
+    if join_vectors and wanted is None and _are_columns(list(parts.values())):
+        fields = [(name, vector.dtype) for name, vector in parts.items()]
+        return read(np.rec.fromarrays([vector.ravel() for vector in parts.values()], dtype=fields))
     if wanted is not None and wanted not in parts:
         raise ModelError(f"The file has no array {wanted!r}.{suggestion(wanted, parts)}")
     if not parts:
@@ -45,6 +55,12 @@ def from_one_part(path: Path, wanted: str | None, read: Callable[[Any], T]) -> T
     if others := [name for name in names if repr(name) != used]:
         skipped(f"{listed(others)}, as only {used} fits")
     return result
+
+
+def _are_columns(parts: list[Any]) -> bool:
+    if len(parts) < 2 or not all(isinstance(part, np.ndarray) for part in parts):
+        return False
+    return all(part.size == parts[0].size and part.size in part.shape for part in parts)
 
 
 def _size(part: Any) -> int:
@@ -59,14 +75,18 @@ def _parts(path: Path, sheet: str | None) -> dict[str, Any]:
         return arrays.from_npz(data)
     if re.match(rb"MATLAB \d\.\d MAT-file", data) or (suffix == ".mat" and b"\0\0" in data[:20]):
         return matlab.from_matlab(data)
-    if suffix in (".xls", ".ods") and not data[:1].isalnum() or suffix == ".ods":
+    if suffix == ".ods" or (suffix == ".xls" and not data[:1].isalnum()):
         raise ModelError(f"{suffix} workbooks are not supported. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        return workbook.from_workbook(data, sheet)
+        if (member := lone_member(data)) is None:
+            return workbook.from_workbook(data, sheet)
+        data = member
     for mark, name in _OTHER_FORMATS.items():
         if data.startswith(mark) and b"\0" in data[:4096]:
             raise ModelError(f"{name} files are not supported. Save it as CSV.")
     data = as_utf8(data)
+    if suffix == ".json" and re.match(rb'\s*[\[{]\s*[\[{"]', data):
+        raise ModelError("JSON files are not supported. Save it as CSV.")
     if suffix == ".mtx" or data[:4096].lstrip().startswith(b"%%"):
         return {"": arrays.from_matrix_market(data.decode())}
     return {"": delimited.from_text(data)}

@@ -16,7 +16,7 @@ from jaxvr._readers.table import Table, state_names
 
 DESCRIPTION = "an edge list"
 # Words that give a column's role wherever they are in its name, and words that do so only alone.
-_SOURCE = {"from", "source", "src", "origin", "start", "current", "previous", "prev", "old"}
+_SOURCE = {"from", "source", "src", "orig", "origin", "start", "current", "previous", "prev", "old"}
 _SOURCE |= {"before", "initial", "von", "desde", "van"}
 _TARGET = {"to", "target", "tgt", "dst", "dest", "destination", "end", "next", "new"}
 _TARGET |= {"after", "final", "nach", "vers", "hacia", "naar"}
@@ -27,6 +27,7 @@ _VALUES = {
     "reward": {"reward", "cost", "value", "weight", "x"},
 }
 _ANY_VALUE = set().union(*_VALUES.values())
+_DURATIONS = {"time", "duration", "sojourn", "mtbf", "mttf", "mttr"}
 
 
 class Layout(NamedTuple):
@@ -70,6 +71,7 @@ def by_names(table: Table, holds: str, label: str | None = None) -> Layout:
     assert ends is not None
     others = [j for j in table.columns if j not in ends]
     value = table.pick(label, others) if label else _value_column(table, others, holds)
+    _check_not_times(table.header[value], holds)
     if unused := [j for j in others if j != value]:
         skipped(f"{listed(table.names(unused))}, as the values are in {table.name(value)!r}")
     return _edges(table.body, *ends, value, is_headed=True)
@@ -85,7 +87,17 @@ def _value_column(table: Table, others: list[int], holds: str) -> int:
     return found[0]
 
 
-def by_position(table: Table) -> Layout:
+def _check_not_times(name: str, holds: str) -> None:
+    """Mean times would pass for rates, and give another answer."""
+    words = set(words_of(name))
+    if holds == "chain" and words & _DURATIONS and not words & {"per", *_VALUES[holds]}:
+        raise ModelError(
+            f"The column {name!r} seems to hold times, not rates. Give 1 / time, in a column "
+            "headed 'rate'."
+        )
+
+
+def by_position(table: Table, holds: str) -> Layout:
     """Three columns, after any index, that the header does not name as from and to."""
     header, columns = table.header, list(table.columns)[-3:]
     if table.body.width > 3:
@@ -96,6 +108,7 @@ def by_position(table: Table) -> Layout:
     numeric = [j for j in columns if not table.body.holds_words(j)]
     is_first = any(header) and columns[:1] in (numeric, named)
     value = columns[0] if is_first else columns[-1]
+    _check_not_times(header[value], holds)
     source, target = (j for j in columns if j != value)
     if role_of(header[source]) == "to" or role_of(header[target]) == "from":
         source, target = target, source

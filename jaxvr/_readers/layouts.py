@@ -87,7 +87,7 @@ def _readings(whole: Grid, holds: str, label: str | None) -> Iterator[Reading]:
         margins.report_comments(grid, header_is_one=named[0].body == grid)
         yield _NAMED, functools.partial(matrix.by_names, *named)
         if not named[0].body.holds_words(named[1]) and named[0].body != grid:
-            yield from _rivals_of_numbered(grid)
+            yield from _rivals_of_numbered(grid, holds)
     else:
         tight = matrix.without_named_totals(grid)
         names = margins.commented_header(tight) if tight.height == tight.width else None
@@ -95,16 +95,16 @@ def _readings(whole: Grid, holds: str, label: str | None) -> Iterator[Reading]:
             names = None
         margins.report_comments(grid, header_is_one=names is not None)
         yield from _matrices(tight, whole, names)
-        yield from _edge_lists(tight)
+        yield from _edge_lists(tight, holds)
 
 
-def _rivals_of_numbered(grid: Grid) -> Iterator[Reading]:
+def _rivals_of_numbered(grid: Grid, holds: str) -> Iterator[Reading]:
     """Numbers that could be the states' names could also be the first row and column."""
     top = grid.row(0)
     if grid.height == grid.width == 3 and not top[0] and top[1] != "0":
         yield _PLAIN, functools.partial(matrix.by_position, grid, False, None)
     if grid.height != grid.width and not margins.is_named_total(top[-1]):
-        yield from _edge_lists(grid)
+        yield from _edge_lists(grid, holds)
 
 
 def _matrices(grid: Grid, whole: Grid, commented: list[str] | None) -> Iterator[Reading]:
@@ -132,7 +132,8 @@ def _matrices(grid: Grid, whole: Grid, commented: list[str] | None) -> Iterator[
         yield _NAMED, functools.partial(square, body, False, top)
     if width == height + 1 and _are_names(grid, [top[0], *side]):
         yield _NAMED, functools.partial(square, grid, True, None)
-    if header_words:
+    # One word in a square of numbers is a bad cell, which the plain reading will point at.
+    if header_words > (height == width > 3):
         return
     if height == width:
         yield _PLAIN, functools.partial(square, grid, False, commented)
@@ -166,16 +167,16 @@ def _are_names(grid: Grid, texts: list[str]) -> bool:
     return counts or any(map(grid.is_word, texts))
 
 
-def _edge_lists(grid: Grid) -> Iterator[Reading]:
+def _edge_lists(grid: Grid, holds: str) -> Iterator[Reading]:
     if grid.width == 3:
-        yield edge_list.DESCRIPTION, functools.partial(_three_columns, grid)
+        yield edge_list.DESCRIPTION, functools.partial(_three_columns, grid, holds)
     elif grid.width == 4 and grid.height > 1 and (table := below_header(grid)).is_index(0):
-        yield edge_list.DESCRIPTION, functools.partial(edge_list.by_position, table)
+        yield edge_list.DESCRIPTION, functools.partial(edge_list.by_position, table, holds)
 
 
-def _three_columns(grid: Grid) -> Layout:
+def _three_columns(grid: Grid, holds: str) -> Layout:
     headed = grid.height > 1 and _has_header(grid)
-    return edge_list.by_position(below_header(grid) if headed else Table(grid, [""] * 3))
+    return edge_list.by_position(below_header(grid) if headed else Table(grid, [""] * 3), holds)
 
 
 def _has_header(grid: Grid) -> bool:

@@ -80,7 +80,19 @@ def _from_layout(kind: str | None, ends: Ends, layout: Layout) -> FiniteChain:
         is_new = explicit.first_of_its_kind(np.column_stack([edges.source, edges.target]))
         if not is_new.all():
             assumed(f"Repeated transitions ({np.count_nonzero(~is_new):,}) are added up.")
-    return chain_from(edges, kind, layout.names, ends=ends)
+    chain = chain_from(edges, kind, layout.names, ends=ends)
+    if layout.description == DESCRIPTION:
+        _report_dead_ends(layout, ends)
+    return chain
+
+
+def _report_dead_ends(layout: Layout, ends: Ends) -> None:
+    """Rates have no row sum to give away a line that is missing, or a name that is mistyped."""
+    edges = layout.edges
+    states = np.flatnonzero(np.bincount(edges.source, minlength=edges.n) == 0)
+    names = [layout.names[i] if layout.names else str(i) for i in states]
+    if names := [name for name in names if name not in ends.absorbing + ends.spread]:
+        assumed(f"No line leads out of {listed(names)}, so the chain stays there for ever.")
 
 
 def labels_beside(model: Path) -> Path | None:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxvr._errors import ModelError
 from jaxvr._readers import dialect
 from jaxvr._readers.grid import Grid
 from jaxvr._readers.notices import skipped, span
@@ -24,6 +25,8 @@ _SENTENCE_WORDS = {"the", "of", "for", "per", "in", "is", "by", "and", "my", "ma
 
 def without_margins(grid: Grid, states: Collection[str] = ()) -> Grid:
     """Without the titles above the table and the notes below it. Neither may name a state."""
+    if grid.height == 1 and WORD in grid.kinds and NUMBER not in grid.kinds:
+        raise ModelError(f"There are no numbers on line {grid.lines[0]}, and no rows below it.")
     first, last = _first_row(grid, states), grid.height
     header = set(grid.row(first)) - {""}
     while last > first + 1 and _is_note(grid, last - 1, header | set(states)):

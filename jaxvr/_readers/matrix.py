@@ -10,7 +10,7 @@ from jaxvr._models.edges import EdgeList
 from jaxvr._readers import margins
 from jaxvr._readers.edge_list import Layout, role_of, units_refused
 from jaxvr._readers.grid import Grid, check_calculated
-from jaxvr._readers.notices import assumed, listed, skipped
+from jaxvr._readers.notices import Ambiguous, assumed, listed, skipped
 from jaxvr._readers.spelling import DASH, EMPTY, NUMBER
 from jaxvr._readers.table import Table, below_header, state_names
 
@@ -93,7 +93,7 @@ def by_names(table: Table, side: int) -> Layout:
     is_lone = np.count_nonzero(body.kinds[0] != EMPTY) == 1
     if is_lone and body.row(0)[side] not in header:  # pandas puts the index's name in its own row
         skipped(f"the caption on line {body.lines[0]}")
-        body = body.below(1)
+        body, corner = body.below(1), body.row(0)[side]
     body = _without_total_row(body, header, side)
     codes, names = state_names(body, side)
     labels, written = [names[code] for code in codes], body.column(side)
@@ -112,18 +112,24 @@ def by_names(table: Table, side: int) -> Layout:
         captions.append(_CAPTION.split(labels[0])[1])
         labels, above = list(map(_without_caption, labels)), list(map(_without_caption, above))
     extra = tuple(above[len(labels) :])
-    if _rows_are_targets(corner, captions) and not extra:
+    if any(role_of(caption) == "to" for caption in captions) and not extra:
+        assumed("The rows are captioned To, so each column holds the transitions out of a state.")
         values = values.T
+    elif not any(map(role_of, captions)):
+        _check_corner(corner, values)
     return _layout(values, labels + list(extra))._replace(rowless=extra)
 
 
-def _rows_are_targets(corner: str, captions: list[str]) -> bool:
-    if any(role_of(caption) == "to" for caption in captions):
-        assumed("The rows are captioned To, so each column holds the transitions out of a state.")
-        return True
-    if re.match(r"to\b.*\bfrom\b", corner, re.I) or corner.lower() == "to":
-        assumed(f"Despite {corner!r}, each row is read as the transitions out of a state.")
-    return False
+def _check_corner(corner: str, values: np.ndarray) -> None:
+    """A corner that begins with To may describe the rows or the columns. Only sums can tell."""
+    if not re.fullmatch(r"to(\b.*\bfrom)?\W*", corner, re.I):
+        return
+    if not any(adds_up(np.full(len(values), total), values) for total in (0, 1, 100)):
+        raise Ambiguous(
+            f"The file is ambiguous: beside {corner!r}, a row could hold the transitions into its "
+            "state or out of it. If out, write 'from' there. If into, transpose the table too."
+        )
+    assumed(f"Despite {corner!r}, each row is read as the transitions out of a state.")
 
 
 def _numbers(body: Grid, columns: list[int]) -> np.ndarray:
@@ -150,7 +156,9 @@ def _without_total_row(body: Grid, header: list[str], side: int) -> Grid:
         is_total = bool(parts) and adds_up(above.numbers(own), _numbers(above, parts))
         is_total &= margins.is_named_total(name) or (name == "All" and is_sum)
     else:
-        is_total = margins.is_named_total(name) or (is_sum and _places([name], header) == [None])
+        # pandas' crosstab ends in a row All, which holds shares if the rows were normalised.
+        is_unmatched = (is_sum or name == "All") and _places([name], header) == [None]
+        is_total = margins.is_named_total(name) or is_unmatched
     if not is_total:
         return body
     skipped(f"the totals on line {body.lines[-1]}")

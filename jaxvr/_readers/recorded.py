@@ -43,7 +43,7 @@ def load_series(path: Source, request: Request) -> dict[str, list[Run]]:
     """The independent runs of each quantity, by its name."""
     file, part = split_part(path)
     with reading(file):
-        return from_one_part(file, part, functools.partial(_read, request))
+        return from_one_part(file, part, functools.partial(_read, request), join_vectors=True)
 
 
 def _read(request: Request, contents: Any) -> dict[str, list[Run]]:
@@ -252,28 +252,38 @@ def _quantities(table: Table, found: dict[int, str | None]) -> list[int]:
 
 
 def _report_uneven_times(table: Table, found: dict[int, str | None]) -> None:
-    sample = Table(table.body.part(slice(1000)), table.header)
     for j, role in found.items():
-        is_number = role in (roles.CLOCK, roles.RISING)
-        times = (
-            sample.body.numbers(j) if is_number else role == roles.TEXT and roles.moments(sample, j)
-        )
-        if not isinstance(times, np.ndarray):
+        name = table.name(j)
+        if role == roles.TEXT and roles.looks_like_dates(table, j):
+            times = roles.moments(Table(table.body.part(slice(_SAMPLED_ROWS)), table.header), j)
+        elif role in (roles.CLOCK, roles.RISING) or name.lower() == "step":
+            times = table.body.numbers(j)
+        else:
             continue
-        steps = np.diff(times[np.isfinite(times)])
-        steps = steps[steps >= 0]
-        if len(steps) and np.ptp(steps) > 0.05 * steps.mean():
+        if times is None or _is_uneven(times):
             assumed(
-                f"The times in {table.name(j)!r} are uneven, and rows are not weighted by time. "
-                "That is right for a value per customer. For a state that holds until the next "
-                f"row, give --time {table.name(j)!r}."
+                f"The times in {name!r} {'may be' if times is None else 'are'} uneven, and rows "
+                "are not weighted by time. That is right for a value per customer. For a state "
+                f"that holds until the next row, give --time {name!r}."
             )
             return
 
 
+def _is_uneven(times: np.ndarray) -> bool:
+    steps = np.diff(times)
+    steps = steps[steps >= 0]  # the clock goes back where another run begins
+    return bool(len(steps) and np.ptp(steps) > 0.05 * steps.mean())
+
+
 def _times(table: Table, column: int) -> np.ndarray:
-    dates = roles.moments(table, column) if table.body.holds_words(column) else None
-    return table.body.values(column, blank_is_zero=False) if dates is None else dates
+    if not (table.body.holds_words(column) and roles.looks_like_dates(table, column)):
+        return table.body.values(column, blank_is_zero=False)
+    if (dates := roles.moments(table, column)) is None:
+        raise ModelError(
+            f"The times in {table.name(column)!r}, such as {table.body.row(0)[column][:40]!r}, "
+            "must all be numbers, or dates with the year first, as in 2024-03-01 11:20:00."
+        )
+    return dates
 
 
 def _run(table: Table, column: int, rows: Any, times: np.ndarray | None) -> Run:

@@ -19,6 +19,7 @@ _CLOCK_NAMES = {"t", "time", "date", "timestamp"}
 _RUN_NAMES = {"run", "rep", "replication", "replicate", "chain", "trial", "seed"}
 _MOMENTS = _CLOCK_NAMES | {"clock", "now", "epoch", "arrival", "departure", "exit", "start", "end"}
 _AMOUNTS = {"wait", "waiting", "queue", "size", "sojourn", "response", "delay", "system", "length"}
+_DATE_OR_TIME = re.compile(r"\d:\d\d|\d+([-/. ])\w+\1\d\d")
 _ENOUGH_ROWS = 20  # in fewer, a quantity may rise throughout by chance
 
 
@@ -92,9 +93,13 @@ def _follows_the_rows(values: np.ndarray) -> bool:
     return bool(np.corrcoef(sample, np.arange(len(sample)))[0, 1] > 0.98)
 
 
-def moments(table: Table, column: int, most: int | None = None) -> np.ndarray | None:
+def looks_like_dates(table: Table, column: int) -> bool:
+    return bool(_DATE_OR_TIME.search(table.body.row(0)[column]))
+
+
+def moments(table: Table, column: int) -> np.ndarray | None:
     """A column of ISO dates and times, in seconds from its first. None if it is anything else."""
-    texts = [text.removeprefix("date ") for text in table.body.part(slice(most)).column(column)]
+    texts = [text.removeprefix("date ").replace("/", "-") for text in table.body.column(column)]
     if not all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
         return None
     try:

@@ -136,7 +136,8 @@ def _has_header(grid: Grid, states: Collection[str], height: int | None) -> bool
     if top != numbered:
         return False
     if grid.width > 2 or all(_all_have_decimals(below, j) for j in range(grid.width)):
-        skipped(f"pandas' header {','.join(top)} on line {grid.lines[0]}")
+        shown = ",".join(top[:3] + ["..."] * (grid.width > 3))
+        skipped(f"pandas' header {shown} on line {grid.lines[0]}")
         return True
     assumed(f"Line {grid.lines[0]} is read as data. If it is pandas' header, give --warmup 1.")
     return False

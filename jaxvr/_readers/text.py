@@ -92,6 +92,24 @@ def check_archive(data: bytes) -> None:
         raise too_large()
 
 
+def lone_member(data: bytes) -> bytes | None:
+    """The one file in a zip archive, as pandas writes for `.csv.zip`. None for a workbook."""
+    check_archive(data)
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if "[Content_Types].xml" in names:
+            return None
+        names = [name for name in names if not name.endswith("/") and "__MACOSX/" not in name]
+        if len(names) != 1:
+            raise ModelError(
+                f"The archive is no .xlsx workbook, and holds {len(names)} files. Unpack it."
+            )
+        try:
+            return archive.read(names[0])
+        except Exception as error:  # a password, an unknown method and damage each fail differently
+            raise ModelError(f"The archive cannot be unpacked ({error}).") from None
+
+
 def decode(data: bytes) -> str:
     """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
-from jaxvr._cli import main as cli
 from tests.helpers import DATA, finish, queue_length, start_python
 
 SCRIPT = """
@@ -21,22 +20,11 @@ def broken():
 """
 
 
-@pytest.fixture
-def jaxvr(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compilations", lambda: None)
+@pytest.fixture(autouse=True)
+def models(tmp_path):
     (tmp_path / "model.py").write_text(SCRIPT)
     (tmp_path / "chain.csv").write_text(",=1+1,<b>\n=1+1,.5,.5\n<b>,.25,.75\n")
     (tmp_path / "costs.csv").write_text("state,=1+1,<b>\n<b>,3,0\n=1+1,0,3\n")
-
-    def run(command, status=0):
-        assert cli.main(command.split()) == status, capfd.readouterr()
-        out, errors = capfd.readouterr()
-        return (
-            json.loads(out)["estimates"] if "--json" in command else errors if status == 2 else out
-        )
-
-    return run
 
 
 def test_json_is_all_that_is_printed(jaxvr):

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxvr as vr
-from jaxvr._readers import delimited
 from jaxvr._readers.recorded import Request, load_series
-from tests.readers.tools import WRITERS, heard, rates, written
+from tests.readers.tools import WRITERS, heard, rates, use_compiled_parser, written
 
 CASES = 330
 WORDS = ["up", "down", "start", "end", "Idle", "in repair", "état", "AAA", "CCC/C", "s1", "new"]
@@ -111,6 +110,17 @@ def reward_case(random, save):
     np.testing.assert_allclose(found, truth, rtol=1e-12)
 
 
+def transition_reward_case(random, save):
+    states = some_states(random)
+    n = len(states)
+    chain = vr.MarkovChain(np.full((n, n), 1 / n), names=None if states[0] == 0 else states)
+    truth = random.integers(-2, 5, (n, n)) * 1.25 + np.eye(n) * 0.125
+    file = save(*pick(random, [as_matrix, as_edges])(random, pd.DataFrame(truth, states, states)))
+    found = heard(vr.load_reward, file, chain)[0]
+    assert isinstance(found, vr.TransitionReward)
+    np.testing.assert_allclose(found.F.toarray(), truth, rtol=1e-12)
+
+
 def trace_case(random, save):
     n = int(random.integers(25, 60))
     truth = {"wait": random.exponential(1, n), "queue": random.poisson(3, n)}
@@ -132,12 +142,11 @@ def trace_case(random, save):
 
 
 @pytest.mark.parametrize("parser", ["python", "compiled"])
-@pytest.mark.parametrize("case", [chain_case, reward_case, trace_case])
+@pytest.mark.parametrize("case", [chain_case, reward_case, transition_reward_case, trace_case])
 def test_no_file_is_misread(tmp_path, monkeypatch, case, parser):
     if parser == "compiled":
-        monkeypatch.setattr(delimited, "LARGE", 0)
-        monkeypatch.setattr("jaxvr._readers.compiled.END_BYTES", 20)
-    seeds, refusals = range(CASES) if parser == "python" else range(CASES, CASES + 66), []
+        use_compiled_parser(monkeypatch)
+    seeds, refusals = range(CASES) if parser == "python" else range(CASES, CASES + 110), []
     for seed in seeds:
         writer = list(WRITERS)[seed % len(WRITERS)]
 

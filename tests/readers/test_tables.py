@@ -13,6 +13,9 @@ from hypothesis import strategies as st
 
 import jaxvr as vr
 from jaxvr._readers.recorded import Request, load_series
+from tests.readers.tools import saved, written
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Skipped|read as|are taken):UserWarning")
 
 P = np.array([[0.5, 0.5, 0], [0.25, 0.5, 0.25], [0, 0.75, 0.25]])
 NAMES = ("sun", "météo", "=1+1")
@@ -23,12 +26,6 @@ FRAME = pd.DataFrame(P)
 CHAIN = vr.MarkovChain(P, names=NAMES)
 
 
-def saved(write):
-    file = io.BytesIO()
-    write(file)
-    return file.getvalue()
-
-
 def workbook(*sheets):
     book = openpyxl.Workbook()
     for number, rows in enumerate(sheets):
@@ -36,11 +33,6 @@ def workbook(*sheets):
         for row in rows:
             sheet.append(row)
     return saved(book.save)
-
-
-def written(folder, name, contents):
-    (folder / name).write_bytes(contents.encode() if isinstance(contents, str) else contents)
-    return folder / name
 
 
 CHAINS = {
@@ -195,6 +187,9 @@ def huge_npy(file):
         ("a.csv", NAMED.replace("0.75", "0.6"), "'=1\\+1'"),
         ("a.csv", ",a,b\na,1,0\nc,0,1\n", "different states"),
         ("a.csv", "", "empty"),
+        ("a.csv", "from,to,rate\n", "no rows below"),
+        ("a.csv", "about 1,0,0,0\n" + "1,0,0,0\n" * 3, "Line 1, column 1 holds 'about 1'"),
+        ("a.json", FRAME.to_json(), "JSON files are not supported"),
         ("a.xlsx", workbook([["=1/2", 0.5], [1, 0]]), "formula"),
         ("a.tra", "3 7\n0 1 1\n", "cut short"),
         ("a.tra", "99999999999 1\n0 0 1\n", "limit"),

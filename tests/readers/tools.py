@@ -30,6 +30,13 @@ def heard(read, *arguments, **options):
     return result, "".join(str(notice.message) for notice in notices)
 
 
+def use_compiled_parser(monkeypatch):
+    """Small files take the road of large ones, in many pieces."""
+    monkeypatch.setattr("jaxvr._readers.delimited.LARGE", 0)
+    monkeypatch.setattr("jaxvr._readers.compiled.END_BYTES", 20)
+    monkeypatch.setattr("jaxvr._readers.compiled.PIECE_BYTES", 200)
+
+
 def rates(chain):
     """A chain's probabilities, or its rates."""
     jumps = chain.matrix().toarray()
