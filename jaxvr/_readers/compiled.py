@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from jaxvr._errors import ModelError
 from jaxvr._readers import dialect, spelling
 from jaxvr._readers.grid import Sheet, check_cells, padded
 from jaxvr._readers.spelling import EMPTY, NUMBER, WORD
@@ -27,6 +28,8 @@ _MOST_WITNESSES = 20
 KEPT_BYTES = 2**27  # a larger file's texts are parsed again when asked for, to save memory
 # Names, dates and times, which are too many to try one by one.
 _SURELY_WORD = r"^[^#]*(\d.*[A-DF-Za-df-z_:]|[A-DF-Za-df-z_:].*\d|\d-\d+-\d|\d/\d+/\d)"
+# A number whose point cannot be a thousands separator.
+_SURELY_DECIMAL = r"^ *[+-]?(0?\.\d+|\d{4,}\.\d+|\d+\.(\d\d?|\d{4,}))([eE][+-]?\d+)? *$"
 
 
 class _Piece(NamedTuple):
@@ -207,7 +210,10 @@ def sheet_of(data: bytes, delimiter: str) -> Sheet:
         cell for texts in columns for cell in zip(lines.tolist(), texts.to_pylist(), strict=True)
     ]
     by_semicolons = delimiter == ";" and len(columns) > 1
-    decimal = spelling.decimal_mark(witnesses, by_semicolons)
+    try:
+        decimal = spelling.decimal_mark(witnesses, by_semicolons)
+    except ModelError:  # a later cell may settle it
+        decimal = "."
     sheet = _read(data, pieces, delimiter, decimal, witnesses)
     if (proven := spelling.decimal_mark(witnesses, by_semicolons)) != decimal:
         sheet = _read(data, pieces, delimiter, proven, witnesses)
@@ -223,6 +229,7 @@ def _read(
     comments: dict[int, str] = {}
     kept: dict[_Piece, _Parsed] = {}
     kinds, numbers = np.zeros((0, most_rows), np.int8), np.zeros((0, most_rows))
+    is_point_proven = False
     for piece in _with_progress(pieces):
         parsed = _parse(data, piece, delimiter)
         comments |= parsed.comments
@@ -233,6 +240,10 @@ def _read(
         if (width := len(parsed.columns)) > len(kinds):
             check_cells(width * most_rows)
             kinds, numbers = _widened(kinds, width, EMPTY), _widened(numbers, width, np.nan)
+        if not is_point_proven and data.find(b".", piece.start, piece.stop) >= 0:
+            proofs = _first_cells(parsed, _SURELY_DECIMAL)
+            witnesses += proofs or _first_cells(parsed, r"^ *[+-]?\d+\.\d+ *$")
+            is_point_proven = bool(proofs)
         found = [_meanings(texts, decimal) for texts in parsed.columns]
         filled = np.flatnonzero(np.any([each[0] != EMPTY for each in found], axis=0))
         rows = slice(height, height := height + len(filled))
@@ -243,6 +254,15 @@ def _read(
     texts = _PieceTexts(b"" if kept else data, delimiter, pieces, lines[:height], len(kinds), kept)
     cells = kinds.T[:height], numbers.T[:height]
     return Sheet(texts, lines[:height], *cells, decimal, delimiter, comments)
+
+
+def _first_cells(parsed: _Parsed, pattern: str) -> list[tuple[int, str]]:
+    """The line and the text of each column's first cell that matches."""
+    return [
+        (parsed.lines[at], texts[at].as_py().strip())
+        for texts in parsed.columns
+        for at in np.flatnonzero(_matches(texts, pattern))[:1]
+    ]
 
 
 def _widened(columns: np.ndarray, width: int, filler: float) -> np.ndarray:

@@ -65,10 +65,34 @@ def test_a_bad_cell_far_down_is_named(tmp_path, monkeypatch):
         vr.load(written(tmp_path, "a.csv", "from,to,p\n" + "".join(lines)))
 
 
-def test_a_decimal_comma_that_first_shows_far_down(tmp_path, monkeypatch):
+def with_cells_far_apart(delimiter, first, middle, late):
+    filler = ["1", "3"] * 150
+    cells = [first, *filler, middle, *filler, late, *filler]
+    return f"a{delimiter}b\n" + "".join(f"{cell}{delimiter}2\n" for cell in cells)
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "values"),
+    [
+        (";", ["7", "7", "0,5"], [7, 7, 0.5]),
+        (";", ["7", "1.400", "0,5"], [7, 1400, 0.5]),
+        (";", ["1.400", "7", "0.5"], [1.4, 7, 0.5]),
+        ("\t", ["7", "1,400", "2.25"], [7, 1400, 2.25]),
+        ("\t", ["1,400", "7", "0,5"], [1.4, 7, 0.5]),
+    ],
+)
+def test_a_decimal_mark_that_first_shows_far_down(tmp_path, monkeypatch, delimiter, cells, values):
     use_compiled_parser(monkeypatch)
-    text = "a;b\n" + "1;2\n3;4\n" * 300 + "0,5;1\n" + "1;2\n" * 300
-    assert load_series(written(tmp_path, "a.csv", text), Request())["a"][0].values[600] == 0.5
+    file = written(tmp_path, "a.csv", with_cells_far_apart(delimiter, *cells))
+    assert load_series(file, Request(["a"]))["a"][0].values[::301][:3].tolist() == values
+
+
+@pytest.mark.parametrize(("delimiter", "cell"), [(";", "1.400"), ("\t", "1,400")])
+def test_a_mark_far_down_that_nothing_settles_is_refused(tmp_path, monkeypatch, delimiter, cell):
+    use_compiled_parser(monkeypatch)
+    file = written(tmp_path, "a.csv", with_cells_far_apart(delimiter, "7", cell, "7"))
+    with pytest.raises(vr.ModelError, match=f"line 303, '{cell}' could hold a decimal mark"):
+        load_series(file, Request())
 
 
 def test_progress_shows_on_a_terminal(monkeypatch, capsys):
