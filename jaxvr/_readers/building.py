@@ -76,6 +76,7 @@ def chain_from(
             )
         values = values / 100
     else:
+        _check_percentages(graph, values, absorbing)
         _check_not_counts(graph, values, absorbing)
     if absorbing.any():
         staying = sp.diags_array((absorbing & (np.diff(graph.starts) == 0)).astype(float))
@@ -97,6 +98,18 @@ def _shares(graph: Graph, counts: np.ndarray, absorbing: np.ndarray) -> np.ndarr
             f"known. {REMEDIES}"
         )
     return counts / totals[graph.source]
+
+
+def _check_percentages(graph: Graph, values: np.ndarray, absorbing: np.ndarray) -> None:
+    """Where most rows sum to 100, the fault is in one that does not."""
+    fits = looks_stochastic(graph, values / 100)
+    off = ~fits & ~absorbing
+    if (values != np.floor(values)).any() and 0 < off.sum() <= fits.sum():
+        row = int(np.argmax(off))
+        raise ModelError(
+            f"Row {graph.name(row)} sums to {graph.row_sums(values)[row]:.10g}, but others sum to "
+            "100. Correct it, or to divide each row by its sum, give kind='counts' (--kind counts)."
+        )
 
 
 def _check_not_counts(graph: Graph, values: np.ndarray, absorbing: np.ndarray) -> None:

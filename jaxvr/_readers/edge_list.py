@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -144,12 +145,17 @@ def _edges(body: Grid, source: int, target: int, value: int, is_headed: bool) ->
     _report_twins(sources, targets, names)
     if not is_headed and body.height == 3 and (not values.all() or set(targets) - set(sources)):
         raise ModelError("The table is not a whole edge list: every state needs a way out.")
-    if (is_blank := body.kinds[:, value] == EMPTY).any():
-        more = f" and {is_blank.sum() - 1:,} more are" if is_blank.sum() > 1 else " is"
-        assumed(f"The blank on line {body.lines[np.argmax(is_blank)]}{more} read as 0.")
+    report_blanks(body, [value])
     is_plain = all(name == str(i) for i, name in enumerate(names))
     edges = EdgeList(sources, targets, values, len(names))
     return Layout(DESCRIPTION, edges, None if is_plain else names)
+
+
+def report_blanks(body: Grid, columns: Sequence[int]) -> None:
+    is_blank = body.kinds[:, list(columns)] == EMPTY
+    if count := np.count_nonzero(is_blank):
+        more = f" and {count - 1:,} more are" if count > 1 else " is"
+        assumed(f"The blank on line {body.lines[np.argmax(is_blank.any(axis=1))]}{more} read as 0.")
 
 
 def units_refused(body: Grid) -> ModelError:

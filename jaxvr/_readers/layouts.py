@@ -133,7 +133,8 @@ def _matrices(grid: Grid, whole: Grid, commented: list[str] | None) -> Iterator[
     if width == height + 1 and _are_names(grid, [top[0], *side]):
         yield _NAMED, functools.partial(square, grid, True, None)
     # One word in a square of numbers is a bad cell, which the plain reading will point at.
-    if header_words > (height == width > 3):
+    is_no_edge_list = height == width and (width > 3 or _has_fractions(body))
+    if header_words > is_no_edge_list:
         return
     if height == width:
         yield _PLAIN, functools.partial(square, grid, False, commented)
@@ -146,6 +147,12 @@ def _matrices(grid: Grid, whole: Grid, commented: list[str] | None) -> Iterator[
 
 def _has_words(grid: Grid, column: int) -> bool:
     return grid.below(1).holds_words(column) and not grid.below(1).count(column, NUMBER)
+
+
+def _has_fractions(grid: Grid) -> bool:
+    """Whether the first column holds numbers that cannot name states."""
+    values = grid.numbers(0)
+    return bool((values > np.floor(values)).any())
 
 
 def _beside_sums(grid: Grid) -> Layout:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvr._errors import ModelError
 from jaxvr._models.edges import EdgeList
 from jaxvr._readers import margins
-from jaxvr._readers.edge_list import Layout, role_of, units_refused
+from jaxvr._readers.edge_list import Layout, report_blanks, role_of, units_refused
 from jaxvr._readers.grid import Grid, check_calculated
 from jaxvr._readers.notices import Ambiguous, assumed, listed, skipped
 from jaxvr._readers.spelling import DASH, EMPTY, NUMBER
@@ -107,6 +107,7 @@ def by_names(table: Table, side: int) -> Layout:
     others = [j for j in range(body.width) if j != side and j not in columns]
     rowless, captions = _account_for(Table(body, header), others, values, side)
     values = np.column_stack([values, *(body.values(j) for j in rowless)])
+    report_blanks(body, columns + rowless)
     above = [header[j] for j in columns + rowless]
     if all(map(_CAPTION.match, labels + above)) and not set(labels) & set(above):
         captions.append(_CAPTION.split(labels[0])[1])
@@ -192,9 +193,11 @@ def _account_for(
 
 def _check_names(names: list[str]) -> None:
     check_calculated(names)
-    if "" in names or len(set(names)) < len(names):
-        twice = next(name for name in names if not name or names.count(name) > 1)
-        raise ModelError(f"The state name {twice!r} is {'repeated' if twice else 'missing'}.")
+    if "" in names:
+        raise ModelError(f"The name of state {names.index('') + 1} of {len(names)} is missing.")
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ModelError(f"The state name {twice!r} is repeated.")
 
 
 def _different_states(example: str) -> ModelError:
@@ -205,6 +208,7 @@ def by_position(body: Grid, has_labels: bool, header: list[str] | None) -> Layou
     """A square of numbers, with names or mere positions above it or beside it."""
     labels = body.column(0) if has_labels else None
     values = np.column_stack([body.values(j) for j in range(has_labels, body.width)])
+    report_blanks(body, range(has_labels, body.width))
     for side in filter(None, (labels, header)):
         _check_names(side)
     if labels and header:

@@ -65,10 +65,11 @@ def _on_states(grid: Grid, chain: FiniteChain, label: str | None) -> np.ndarray:
     if unused := [j for j in unused if label is None or not keys.may_be_values(table, j)]:
         skipped(f"{listed(table.names(unused))}, as the reward is in {table.name(chosen)!r}")
     values = table.body.values(chosen, truths=True)
-    if (is_blank := table.body.kinds[:, chosen] == EMPTY).any():
-        assumed(f"A blank, as on line {table.body.lines[np.argmax(is_blank)]}, is read as 0.")
+    edge_list.report_blanks(table.body, [chosen])
     if key is None:
         return _in_order(table, values, chain)
+    if (is_nameless := table.body.kinds[:, key] == EMPTY).any():
+        raise ModelError(f"Line {table.body.lines[np.argmax(is_nameless)]} names no state.")
     places = np.array(keys.positions(chain, keys.names_in(table, key)))
     if ((times := np.bincount(places, minlength=chain.n)) != 1).any():
         state = int(np.argmax(times != 1))

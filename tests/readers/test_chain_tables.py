@@ -42,6 +42,14 @@ def test_a_blank_rate_is_zero_and_no_edge_is_dropped(tmp_path, header, place):
     assert f"blank on line {place + 1 + bool(header)} is read as 0" in notice
 
 
+@pytest.mark.parametrize("named", [True, False])
+def test_blanks_in_a_matrix_are_zero_with_a_notice(tmp_path, named):
+    text = Q.where(Q > 0).to_csv(index=named, header=named)
+    found, notice = read(tmp_path, text, kind="ctmc")
+    np.testing.assert_allclose(found, Q)
+    assert f"blank on line {1 + named} and 4 more are read as 0" in notice
+
+
 @pytest.mark.parametrize(
     "names",
     [("from_grade", "to_grade"), ("stateFrom", "stateTo"), ("Origin", "Dest"), ("old", "new")],
@@ -136,8 +144,11 @@ def test_a_rating_matrix_needs_its_columns_without_rows_settled(tmp_path):
         (P.to_csv(), {"absorbing": "bad"}, "transitions out of it"),
         (P.to_csv(), {"spread": "wrn"}, "Did you mean 'worn'"),
         (P.to_csv(), {"absorbing": "bad", "spread": "bad"}, "both"),
+        (",a,b\na,90.5,9.5\nb,20.5,70\n", {"kind": "dtmc"}, r"'b'\) sums to 90.5, but others"),
+        ("about .5,.5,0\n.25,.5,.25\n0,.5,.5\n", {}, "Line 1, column 1 holds 'about .5'"),
+        (P.set_axis(["good", "", "bad"]).to_csv(), {}, "state 2 of 3 is missing"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_refusals_name_the_cause(tmp_path, text, options, message):
     with pytest.raises(vr.ModelError, match=message):

@@ -59,8 +59,9 @@ def test_a_row_of_rewards_for_two_states(tmp_path, writer):
         ("state,cost\ngood,0\nbad,90\n", NAMED, "'worn'.* listed 0 times"),
         (COSTS.assign(hours=1.5).to_csv(), NAMED, r"--label\): cost, hours\.$"),
         (COSTS.to_csv(), NUMBERED, "names no states"),
+        ("state,cost\ngood,0\n,7.5\nbad,90\n", NAMED, "Line 3 names no state"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_refusals_name_the_cause(tmp_path, text, chain, message):
     with pytest.raises(vr.ModelError, match=message):
