@@ -28,6 +28,7 @@ _VALUES = {
     "reward": {"reward", "cost", "value", "weight", "x"},
 }
 _ANY_VALUE = set().union(*_VALUES.values())
+_UNIT = re.compile(r"[(\[].*[)\]]$")
 _DURATIONS = {"time", "duration", "sojourn", "mtbf", "mttf", "mttr"}
 
 
@@ -80,7 +81,7 @@ def by_names(table: Table, holds: str, label: str | None = None) -> Layout:
 
 def _value_column(table: Table, others: list[int], holds: str) -> int:
     numeric = [j for j in others if not table.body.holds_words(j) and not table.is_index(j)]
-    named = [j for j in numeric if _plain(table.header[j]) in _VALUES[holds]]
+    named = [j for j in numeric if _plain(_UNIT.sub("", table.header[j])) in _VALUES[holds]]
     found = named or [j for j in numeric if table.header[j]] or numeric or others[-1:]
     if len(found) > 1:
         remedy = "Choose one with label= (--label)" if holds == "reward" else "Keep only one"

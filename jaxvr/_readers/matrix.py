@@ -11,7 +11,7 @@ from jaxvr._readers import margins
 from jaxvr._readers.edge_list import Layout, report_blanks, role_of, units_refused
 from jaxvr._readers.grid import Grid, check_calculated
 from jaxvr._readers.notices import Ambiguous, assumed, listed, skipped
-from jaxvr._readers.spelling import DASH, EMPTY, NUMBER
+from jaxvr._readers.spelling import DASH, EMPTY, NUMBER, words_of
 from jaxvr._readers.table import Table, below_header, state_names
 
 _CAPTION = re.compile(r"(from|to)[\s_:.]+(?=\S)", re.I)
@@ -117,20 +117,40 @@ def by_names(table: Table, side: int) -> Layout:
         assumed("The rows are captioned To, so each column holds the transitions out of a state.")
         values = values.T
     elif not any(map(role_of, captions)):
-        _check_corner(corner, values)
+        _check_direction(corner, _caption_above(table, side), values)
     return _layout(values, labels + list(extra))._replace(rowless=extra)
 
 
-def _check_corner(corner: str, values: np.ndarray) -> None:
-    """A corner that begins with To may describe the rows or the columns. Only sums can tell."""
-    if not re.fullmatch(r"to(\b.*\bfrom)?\W*", corner, re.I):
+def _caption_above(table: Table, side: int) -> str:
+    """The one text in the row above the header, if it stands over the states' columns."""
+    body = table.body
+    if (at := body.rows.start - 2) < 0:
+        return ""
+    row = Grid(body.sheet, range(at, at + 1), body.columns).row(0)
+    return "".join(row) if sum(map(bool, row)) == 1 and not any(row[: side + 1]) else ""
+
+
+def _begins_with(role: str, caption: str) -> bool:
+    """Whether this is a caption such as `To`, `to_state` or `to/from`, and not a title."""
+    words = [word for word in words_of(caption) if word != "state"]
+    is_short = len(words) <= 2 or (len(words) <= 4 and "from" in words[1:])
+    return bool(words) and is_short and role_of(words[0]) == role
+
+
+def _check_direction(corner: str, above: str, values: np.ndarray) -> None:
+    """To in the corner, or From above, may describe the rows or the columns. Only sums can tell."""
+    if _begins_with("to", corner):
+        caption = corner
+    elif _begins_with("from", above) and role_of(above) and not role_of(corner):
+        caption = above
+    else:
         return
     if not any(adds_up(np.full(len(values), total), values) for total in (0, 1, 100)):
         raise Ambiguous(
-            f"The file is ambiguous: beside {corner!r}, a row could hold the transitions into its "
-            "state or out of it. If out, write 'from' there. If into, transpose the table too."
+            f"The file is ambiguous: given {caption!r}, a row could hold the transitions into its "
+            "state or out of it. If out, write 'from' in the corner. If into, transpose it too."
         )
-    assumed(f"Despite {corner!r}, each row is read as the transitions out of a state.")
+    assumed(f"Despite {caption!r}, each row is read as the transitions out of a state.")
 
 
 def _numbers(body: Grid, columns: list[int]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +21,9 @@ from jaxvr._readers.table import Table, table_of
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|std|sd|stdev|min|max|median):?", re.I
 )
-_MANY_COLUMNS, _SAMPLED_ROWS = 20, 2000
+# In a long table, as from melt or pivot_longer, the column that names each row's quantity.
+_MELTED = {"variable", "name", "key", "parameter", "metric"}
+_MANY_COLUMNS, _SAMPLED_ROWS, _MOST_LABELS = 20, 2000, 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,8 +202,11 @@ def _columns(table: Table, request: Request) -> dict[str, list[Run]]:
         if j not in (*chosen, clock)
     }
     chosen = chosen or _quantities(table, found)
-    if len(set(table.names(chosen))) < len(chosen) and not columns_are_runs:
-        raise ModelError("The table needs a different name for each column.")
+    (commonest, count), *_ = Counter(table.names(chosen)).most_common(1)
+    if count > 1 and not columns_are_runs:
+        raise ModelError(f"{count} columns are called {commonest!r}. Give each its own name.")
+    for j in (j for j, role in found.items() if role == roles.TEXT):
+        _report_pooling(table, j, guessed=[] if request.columns else table.names(chosen))
     if stacked is not None and not request.runs:
         assumed(
             f"The rows are read as one run. To part them by {table.name(stacked)!r}, give --runs."
@@ -251,10 +256,27 @@ def _quantities(table: Table, found: dict[int, str | None]) -> list[int]:
     return chosen
 
 
+def _report_pooling(table: Table, column: int, guessed: list[str]) -> None:
+    """A column of a few labels may part the rows into series that have nothing in common."""
+    body, name = table.body, table.name(column)
+    if len(body.part(slice(_SAMPLED_ROWS)).distinct(column)[1]) > _MOST_LABELS:
+        return
+    labels = list(filter(None, body.distinct(column)[1]))
+    if not 1 < len(labels) <= min(_MOST_LABELS, body.height / 2):
+        return
+    if name.lower() in _MELTED and [each.lower() for each in guessed] == ["value"]:
+        raise ModelError(
+            f"{guessed[0]!r} seems to hold several quantities: {listed(labels)}. Give each its own "
+            f"column. To average them all together, give --column {guessed[0]}."
+        )
+    assumed(f"Rows with different {name!r} ({listed(labels)}) are averaged together.")
+
+
 def _report_uneven_times(table: Table, found: dict[int, str | None]) -> None:
     for j, role in found.items():
         name = table.name(j)
-        if role == roles.TEXT and roles.looks_like_dates(table, j):
+        is_dated = role == roles.TEXT and roles.looks_like_dates(table, j)
+        if is_dated and not roles.is_named_as_amount(name):
             times = roles.moments(Table(table.body.part(slice(_SAMPLED_ROWS)), table.header), j)
         elif role in (roles.CLOCK, roles.RISING) or name.lower() == "step":
             times = table.body.numbers(j)

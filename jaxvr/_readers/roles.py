@@ -47,7 +47,8 @@ def role_of(table: Table, column: int, runs: list[slice | np.ndarray], is_run: b
     known = _where(~np.isnan(values), values)
     if body.count(column, WORD) > numeric or not len(known):
         return SPARSE
-    if name.lstrip(".") in _INDEX_NAMES or (column == 0 and table.is_index(0)):
+    is_index = column == 0 and (table.is_saved_index(0) or table.is_index(0))
+    if is_index or name.lstrip(".") in _INDEX_NAMES:
         return INDEX
     if (known == known[0]).all():
         return None if is_run and name not in _CLOCK_NAMES else CONSTANT
@@ -62,7 +63,7 @@ def role_of(table: Table, column: int, runs: list[slice | np.ndarray], is_run: b
 
 def _role_in_time(name: str, parts: list[np.ndarray], is_long: bool) -> str | None:
     words = set(words_of(name))
-    is_moment = bool(words & (_MOMENTS | {"id"})) and not words & _AMOUNTS
+    is_moment = bool(words & (_MOMENTS | {"id"})) and not is_named_as_amount(name)
     parts = [_where(np.isfinite(part), part) for part in parts]
     steps = np.concatenate([_directions(part) for part in parts])
     if len(steps) and ((steps >= 0).all() or (is_moment and is_long and (steps <= 0).all())):
@@ -95,6 +96,10 @@ def _follows_the_rows(values: np.ndarray) -> bool:
 
 def looks_like_dates(table: Table, column: int) -> bool:
     return bool(_DATE_OR_TIME.search(table.body.row(0)[column]))
+
+
+def is_named_as_amount(name: str) -> bool:
+    return bool(set(words_of(name)) & _AMOUNTS)
 
 
 def moments(table: Table, column: int) -> np.ndarray | None:

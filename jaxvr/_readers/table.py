@@ -12,7 +12,8 @@ from jaxvr._readers.grid import Grid, check_calculated, sheet_of
 from jaxvr._readers.notices import assumed, skipped
 from jaxvr._readers.spelling import DASH, NUMBER, TRUTH, WORD
 
-_INDEX = re.compile(r"|unnamed: ?\d+|\.\.\.1|index|id|#|no\.?|row|rownames?|row\.names", re.I)
+_NAMELESS = re.compile(r"|unnamed: ?\d+|\.\.\.1", re.I)
+_INDEX = re.compile(rf"{_NAMELESS.pattern}|index|id|#|no\.?|row|rownames?|row\.names", re.I)
 
 
 class Table(NamedTuple):
@@ -51,6 +52,11 @@ class Table(NamedTuple):
         headed = any(self.header) and _INDEX.fullmatch(self.header[column])
         return bool(headed) and _are_row_numbers(self.body.numbers(column))
 
+    def is_saved_index(self, column: int) -> bool:
+        """Whether this is a frame's nameless index, whose numbers repeat if frames were joined."""
+        is_nameless = any(self.header) and _NAMELESS.fullmatch(self.header[column])
+        return not column and bool(is_nameless) and _are_whole(self.body.numbers(column))
+
 
 def counts(values: np.ndarray) -> bool:
     """Whether these are 0, 1, 2 ... or 1, 2, 3 ..."""
@@ -63,8 +69,12 @@ def rises_by_one(values: np.ndarray) -> bool:
     return bool((np.diff(values) == 1).all())
 
 
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values == np.floor(values)).all())
+
+
 def _are_row_numbers(values: np.ndarray) -> bool:
-    if not np.isfinite(values).all() or (values != np.floor(values)).any():
+    if not _are_whole(values):
         return False
     return bool((np.diff(values) > 0).all()) or len(np.unique(values)) == len(values)
 

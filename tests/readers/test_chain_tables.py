@@ -61,6 +61,25 @@ def test_the_header_says_which_way_the_edges_run(tmp_path, names):
     assert not notice
 
 
+@pytest.mark.parametrize(
+    ("above", "corner"),
+    [("", "to_state"), ("", "Destination"), ("", "next state / from state"), (",From,,\n", "")],
+)
+def test_a_caption_that_may_turn_the_matrix_needs_sums_to_settle_it(tmp_path, above, corner):
+    with pytest.raises(vr.ModelError, match="ambiguous.*write 'from'"):
+        read(tmp_path, above + Q.T.rename_axis(corner).to_csv(), kind="ctmc")
+    found, notice = read(tmp_path, above + P.rename_axis(corner).to_csv())
+    np.testing.assert_allclose(found, P)
+    assert "Despite" in notice
+    settled = above + Q.rename_axis("from").to_csv()
+    np.testing.assert_allclose(read(tmp_path, settled, kind="ctmc")[0], Q)
+
+
+def test_a_unit_does_not_hide_the_column_of_rates(tmp_path):
+    edges = EDGES.assign(MTBF=1 / EDGES.rate).rename(columns={"rate": "Rate (per hour)"})
+    np.testing.assert_allclose(read(tmp_path, edges.to_csv(index=False), kind="ctmc")[0], Q)
+
+
 def test_a_direction_that_is_assumed_is_said(tmp_path):
     text = EDGES.set_axis(["monday", "tuesday", "rate"], axis=1).to_csv(index=False)
     assert "from 'monday' to 'tuesday'" in read(tmp_path, text, kind="ctmc")[1]

@@ -56,6 +56,37 @@ def test_a_column_that_is_no_quantity_is_skipped_with_its_reason(tmp_path, name,
     assert f"{name!r} {reason}" in notice
 
 
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel"])
+def test_the_index_of_joined_frames_is_no_quantity(tmp_path, writer):
+    joined = TRACE.round(3).set_axis(np.arange(N) % 50)
+    found, notice = read(tmp_path, WRITERS[writer](joined, True))
+    assert found == {name: [joined[name].tolist()] for name in joined}
+    assert "'column 1' (index)" in notice
+
+
+def test_a_long_table_is_not_averaged_across_its_quantities_unasked(tmp_path):
+    text = TRACE.melt().to_csv(index=False)
+    with pytest.raises(vr.ModelError, match="several quantities: 'wait' and 'queue'"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, columns=["value"])[0] == {"value": [[*WAIT, *QUEUE]]}
+
+
+def test_rows_with_different_labels_are_pooled_with_a_notice(tmp_path):
+    found, notice = read(tmp_path, TRACE.assign(resource=["desk", "till"] * (N // 2)).to_csv())
+    assert found == QUANTITIES
+    assert "different 'resource' ('desk' and 'till') are averaged together" in notice
+
+
+def test_a_wait_written_as_text_is_not_offered_as_a_clock(tmp_path):
+    notice = read(tmp_path, TRACE.assign(wait=pd.to_timedelta(WAIT, "s")).to_csv())[1]
+    assert "'wait' (text)" in notice and "--time" not in notice
+
+
+def test_a_repeated_column_name_is_named(tmp_path):
+    with pytest.raises(vr.ModelError, match="2 columns are called 'wait'"):
+        read(tmp_path, TRACE.set_axis(["wait", "wait"], axis=1).to_csv())
+
+
 def test_a_column_that_is_asked_for_is_never_skipped(tmp_path):
     text = TRACE.rename(columns={"wait": "time"}).to_csv()
     assert read(tmp_path, text, columns=["time"])[0] == {"time": [WAIT.tolist()]}
