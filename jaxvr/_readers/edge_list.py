@@ -75,6 +75,7 @@ def by_names(table: Table, holds: str, label: str | None = None) -> Layout:
     value = table.pick(label, others) if label else _value_column(table, others, holds)
     _check_not_times(table.header[value], holds)
     if unused := [j for j in others if j != value]:
+        check_one_unit(table, unused)
         skipped(f"{listed(table.names(unused))}, as the values are in {table.name(value)!r}")
     return _edges(table.body, *ends, value, is_headed=True)
 
@@ -157,6 +158,18 @@ def report_blanks(body: Grid, columns: Sequence[int]) -> None:
     if count := np.count_nonzero(is_blank):
         more = f" and {count - 1:,} more are" if count > 1 else " is"
         assumed(f"The blank on line {body.lines[np.argmax(is_blank.any(axis=1))]}{more} read as 0.")
+
+
+def check_one_unit(table: Table, unused: list[int]) -> None:
+    """A column of units can be skipped only if every row has the same."""
+    for j in unused:
+        if {"unit", "units", "currency"} & set(words_of(table.header[j])):
+            units = list(filter(None, table.body.distinct(j)[1]))
+            if margins.are_mixed_units(units):
+                raise ModelError(
+                    f"The column {table.name(j)!r} holds {listed(units)}. Give all the numbers in "
+                    "one unit."
+                )
 
 
 def units_refused(body: Grid) -> ModelError:

@@ -75,15 +75,23 @@ def _from_layout(kind: str | None, ends: Ends, layout: Layout) -> FiniteChain:
             f"{listed(unsettled)} {'have' if len(unsettled) > 1 else 'has'} a column but no row. "
             f"{REMEDIES} Delete a column that is not a state."
         )
-    edges = layout.edges
-    if layout.description == DESCRIPTION and kind != "counts":
-        is_new = explicit.first_of_its_kind(np.column_stack([edges.source, edges.target]))
-        if not is_new.all():
-            assumed(f"Repeated transitions ({np.count_nonzero(~is_new):,}) are added up.")
-    chain = chain_from(edges, kind, layout.names, ends=ends)
-    if layout.description == DESCRIPTION:
-        _report_dead_ends(layout, ends)
+    if layout.description != DESCRIPTION:
+        return chain_from(layout.edges, kind, layout.names, ends=ends)
+    repeats = "" if kind == "counts" else _about_repeats(layout)
+    try:
+        chain = chain_from(layout.edges, kind, layout.names, ends=ends)
+    except ModelError as error:  # the repeats may be why a row's sum is wrong
+        raise ModelError(f"{repeats} {error}".lstrip()) from None
+    if repeats:
+        assumed(repeats)
+    _report_dead_ends(layout, ends)
     return chain
+
+
+def _about_repeats(layout: Layout) -> str:
+    pairs = np.column_stack([layout.edges.source, layout.edges.target])
+    count = np.count_nonzero(~explicit.first_of_its_kind(pairs))
+    return f"Repeated transitions ({count:,}) are added up." if count else ""
 
 
 def _report_dead_ends(layout: Layout, ends: Ends) -> None:

@@ -116,6 +116,11 @@ def is_units(grid: Grid, at: int) -> bool:
     return bool(texts) and all(map(_UNIT.fullmatch, texts))
 
 
+def are_mixed_units(texts: Collection[str]) -> bool:
+    units = {text.casefold() for text in texts if text not in ("", "-")}
+    return len(units) > 1 and all(map(_UNIT.fullmatch, units))
+
+
 def is_named_total(text: str) -> bool:
     return _TOTAL.fullmatch(text) is not None
 

@@ -62,6 +62,7 @@ def _on_states(grid: Grid, chain: FiniteChain, label: str | None) -> np.ndarray:
     if chosen is None:
         chosen = keys.value_column(table, key, chain)
     unused = [j for j in table.columns if j not in (key, chosen)]
+    edge_list.check_one_unit(table, unused)
     if unused := [j for j in unused if label is None or not keys.may_be_values(table, j)]:
         skipped(f"{listed(table.names(unused))}, as the reward is in {table.name(chosen)!r}")
     values = table.body.values(chosen, truths=True)

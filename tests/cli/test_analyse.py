@@ -1,8 +1,11 @@
+from argparse import Namespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxvr._analysis.event_log import time_averages
+from jaxvr._cli.analyse import series_in
 
 
 def queue_log(seed, events=20_000):
@@ -32,6 +35,14 @@ def test_an_event_log_is_weighted_by_time_or_says_that_it_was_not(jaxvr):
 def test_time_averages_of_slices():
     assert time_averages([4, 0, 2, 99], [10, 11, 15, 16]).tolist() == [2, 0, 1]
     assert time_averages([4, 0, 2, 99], [10, 11, 15, 16], width=4).tolist() == [1]
+
+
+def test_the_logs_of_several_runs_share_one_width_of_slice(tmp_path):
+    rows = "run,time,x\n" + "1,0,4\n1,1,0\n1,2,9\n" + "2,0,1\n2,3,5\n2,6,9\n"
+    (tmp_path / "logs.csv").write_text(rows)
+    flags = Namespace(column=["x"], runs=True, runs_in_rows=False, time="time")
+    flags.file = tmp_path / "logs.csv"
+    assert [run.tolist() for run in series_in(flags)["x"]] == [[2], [1, 3, 5]]
 
 
 def test_a_log_that_goes_back_in_time_is_refused(jaxvr):

@@ -166,8 +166,10 @@ def test_a_rating_matrix_needs_its_columns_without_rows_settled(tmp_path):
         (",a,b\na,90.5,9.5\nb,20.5,70\n", {"kind": "dtmc"}, r"'b'\) sums to 90.5, but others"),
         ("about .5,.5,0\n.25,.5,.25\n0,.5,.5\n", {}, "Line 1, column 1 holds 'about .5'"),
         (P.set_axis(["good", "", "bad"]).to_csv(), {}, "state 2 of 3 is missing"),
+        (EDGES.assign(unit=["1/h", "1/day"] * 2).to_csv(), {"kind": "ctmc"}, "'1/h' and '1/day'"),
+        ("from,to,p\n" + "a,b,1\nb,a,0.5\nb,b,0.5\n" * 2, {}, r"Repeated transitions \(3\).*to 2"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_refusals_name_the_cause(tmp_path, text, options, message):
     with pytest.raises(vr.ModelError, match=message):

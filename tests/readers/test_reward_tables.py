@@ -60,8 +60,9 @@ def test_a_row_of_rewards_for_two_states(tmp_path, writer):
         (COSTS.assign(hours=1.5).to_csv(), NAMED, r"--label\): cost, hours\.$"),
         (COSTS.to_csv(), NUMBERED, "names no states"),
         ("state,cost\ngood,0\n,7.5\nbad,90\n", NAMED, "Line 3 names no state"),
+        (COSTS.assign(currency=["EUR", "USD", "EUR"]).to_csv(), NAMED, "'EUR' and 'USD'"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_refusals_name_the_cause(tmp_path, text, chain, message):
     with pytest.raises(vr.ModelError, match=message):
