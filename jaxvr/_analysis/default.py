@@ -6,9 +6,8 @@ from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.batch_means import BatchMeans
 from jaxvr._analysis.regenerative import Regenerative
 from jaxvr._analysis.replications import Replications
-from jaxvr._engine.plan import Plan, Sampler
+from jaxvr._engine.plan import FREQUENT, Plan, Sampler
 
-FREQUENT = 2e-3  # of the steps: rarer returns make the last cycles a large part of a run
 _FEW_REPLICATIONS = 8
 
 

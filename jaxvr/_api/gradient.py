@@ -12,12 +12,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from jaxvr._analysis.default import FREQUENT
 from jaxvr._analysis.regenerative import Regenerative
 from jaxvr._analysis.stops import Steps
 from jaxvr._api.driver import Request, drive
 from jaxvr._api.estimate import request_of
-from jaxvr._engine.plan import Plan
+from jaxvr._engine.plan import FREQUENT, Plan
 from jaxvr._errors import ModelError, one_of, whole
 from jaxvr._gradients import lifting
 from jaxvr._gradients.estimators import (

@@ -14,6 +14,7 @@ CHECKS: tuple[Check, ...] = (
     shape.nothing_seen,
     shape.few_hold_the_variance,
     shape.heavy_tails,
+    shape.large_trees_matter,
     controls.control_moves_the_mean,
     controls.uncertain_denominator,
     audit.matrix_disagrees,

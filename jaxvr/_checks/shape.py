@@ -16,6 +16,8 @@ TOO_FEW_UNITS = "There are too few independent units for an interval. Use more r
 # first of these, which is doubted, and under 1 at the second, at which a sequential rule may stop.
 MOST_SKEW, EASY_SKEW = 0.25, 0.12
 _FEWEST_FOR_A_TAIL = 256
+# The variance is infinite below 2, and Hill's estimate from 32 values has an error of a sixth.
+_LEAST_INDEX_OF_TREES = 2.3
 _CONTROL_CAUSE = (
     "the control fits badly in states that are seldom visited. Run longer, stop by Precision, or "
     "use a simpler control."
@@ -74,6 +76,16 @@ def heavy_tails(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
         yield Doubt(
             "The replications' sums have heavy tails so far, and their variance may be infinite. "
             "The interval is then too narrow. Run longer, or measure a bounded reward."
+        )
+
+
+def large_trees_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
+    run = evidence.simulated
+    if run and run.plan.seeks_rare_states and tail_index(evidence.raw) < _LEAST_INDEX_OF_TREES:
+        yield Doubt(
+            "A few large trees of copies hold much of the answer, so larger ones that the run has "
+            "not met may hold more. Run longer, or find an importance function that better shows "
+            "how near the event is."
         )
 
 

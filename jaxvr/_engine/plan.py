@@ -20,6 +20,8 @@ from jaxvr._linalg.solver import QUICK_WORK, solver
 from jaxvr._models.base import Dynamics, Meter, Model, show_state
 from jaxvr._models.finite import FiniteChain
 
+FREQUENT = 2e-3  # of the steps: rarer returns make the last cycles a large part of a run
+
 
 @dataclasses.dataclass(frozen=True)
 class Doubt:

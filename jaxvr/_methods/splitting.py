@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from jaxvr._engine.plan import Channel, Doubt, Plan
+from jaxvr._engine.plan import FREQUENT, Channel, Doubt, Plan
 from jaxvr._errors import ModelError
 from jaxvr._linalg.regression import norm
 from jaxvr._linalg.solver import QUICK_WORK, solver
@@ -23,6 +23,8 @@ from jaxvr._models.functions import need_function
 from jaxvr._models.tables import Table
 
 _MOST_GIVEN_LEVELS = 256
+# Of the replications. Trees that outlast the run hold at least this share of the answer.
+_MOST_STARVED = 0.01
 Sums = Callable[[Meter], np.ndarray]
 
 
@@ -89,6 +91,7 @@ class Splitting(Method):
             extra_meters=(main, effort, *moments),
             inspect=inspect,
             slowdown=len(levels) + 1,
+            regenerates=_has_cycles(plan),
             wrapped=True,
             seeks_rare_states=True,
         )
@@ -130,6 +133,13 @@ class Splitting(Method):
         return Exact(ratio + channel.centre, variance, gain(squares.sum(), variance), np.zeros(0))
 
 
+def _has_cycles(plan: Plan) -> bool | None:
+    """Windows cut large trees of copies short, which biases them. Cycles finish every tree."""
+    if plan.model.has_matrix:
+        return None
+    return bool(plan.job.remember("trees end", lambda: plan.frequent_state()[1] >= FREQUENT))
+
+
 def _nearness(chain: FiniteChain, reward: Meter, usual: int) -> np.ndarray:
     """The log probability of the likeliest path to a state whose reward is unusual."""
     rate = chain.expected(reward).values / chain.durations
@@ -161,11 +171,12 @@ def _crude_variance(
 
 
 def _starvation(main_steps: np.ndarray) -> tuple[Doubt, ...]:
-    if (main_steps == 0).mean() <= 0.5:
+    starved = (main_steps == 0).mean()
+    if starved <= _MOST_STARVED:
         return ()
     message = (
-        "Copies took all the work of most replications, so their main paths stood still. The "
-        "factors are too large or the importance function is poor: change them, or leave the "
-        "factors to jaxvr."
+        f"Copies took all the work of {starved:.0%} of the replications, so their main paths stood "
+        "still. Run longer; or, as the factors may be too large or the importance function poor, "
+        "change them."
     )
     return (Doubt(message),)

@@ -11,6 +11,7 @@ def from_format_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict
     """With the findings that format 1 took for granted."""
     pieces = 64 if header["replications"] < 8 else 1
     granted: dict[str, Any] = {"period": 1, "gap": 0, "pieces": pieces, "route": 0}
+    granted["trees end"] = False
     # Auto left a horizon, and a model with no control to offer, to Crude without a word.
     granted["why crude"] = (
         "" if "journal/choice" in arrays else "The checkpoint was made with Crude."

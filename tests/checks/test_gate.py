@@ -93,6 +93,17 @@ def test_a_horizon_may_end_in_a_state_with_no_way_out():
     assert_near(vr.estimate(debts, first, analysis=paid_off, **BRIEF), 21 / 2)
 
 
+def test_splitting_with_a_poor_importance_is_flagged():
+    """The second of two stores overflows mostly after the first has filled, which x[1] ignores."""
+
+    def rates(x, _):
+        return [1.0, 1.6 * (x[0] > 0), 4.0 * (x[1] > 0)]
+
+    line = vr.EventModel([[1, 0], [-1, 1], [0, -1]], rates, [0, 0])
+    options = BRIEF | {"method": vr.Splitting(lambda x, _: x[1]), "stop": vr.Steps(3000)}
+    flagged("trees of copies", vr.estimate, line, lambda x, _: x[1] >= 11, **options)
+
+
 def smoothed_noise(memory, shape, seed=0):
     return signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=shape))
 
