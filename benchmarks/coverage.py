@@ -1,7 +1,7 @@
 """How often nominal 95% intervals cover: `coverage.py [--seeds N] [WORD ...]`.
 
-Each row should cover 93% to 97% of 1,000 seeds. One that does not is run again on the next 10,000,
-and that figure counts. Flagged results count like any others.
+Over 1,000 seeds, 93% to 97% of a row's `ok` results should cover. A row that does not is run again
+on the next 10,000, and that figure counts.
 """
 
 import argparse
@@ -33,12 +33,11 @@ def _case(name: str) -> Any:
 
 
 def _count(name: str, seeds: range) -> tuple[int, int]:
+    """How many `ok` results cover, and how many there are."""
     warnings.simplefilter("ignore")
     run, truth = _case(name)
-    results = list(map(run, seeds))
-    return sum(r.interval[0] <= truth <= r.interval[1] for r in results), sum(
-        not r.ok for r in results
-    )
+    trusted = [result for result in map(run, seeds) if result.ok]
+    return sum(r.interval[0] <= truth <= r.interval[1] for r in trusted), len(trusted)
 
 
 def main() -> int:
@@ -59,9 +58,8 @@ def main() -> int:
             for seeds in (range(options.seeds), range(options.seeds, 11 * options.seeds)):
                 started = time.perf_counter()
                 chunks = [(name, seeds[i : i + _CHUNK]) for i in range(0, len(seeds), _CHUNK)]
-                covered, flagged = (
-                    sum(c) / len(seeds) for c in zip(*pool.starmap(_count, chunks, 1), strict=True)
-                )
+                hits, trusted = map(sum, zip(*pool.starmap(_count, chunks, 1), strict=True))
+                covered, flagged = hits / max(trusted, 1), 1 - trusted / len(seeds)
                 print_row(
                     name,
                     len(seeds),

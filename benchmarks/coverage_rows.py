@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, signal
 
@@ -115,7 +116,6 @@ def finite_chains() -> dict[str, Callable[[], Case]]:
         "bayes: Splitting, his factors": lambda: rare(
             2000,
             method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16]),
-            analysis=vr.Replications(),
             replications=256,
         ),
     }
@@ -166,6 +166,46 @@ def large_models() -> dict[str, Callable[[], Case]]:
         "recorded AR(1): analyse, 30 series": lambda: (
             lambda seed: vr.analyse(autoregressive(seed, 30, 1000)),
             0.0,
+        ),
+    }
+
+
+def log_gamma(x: Any, args: Any) -> Any:
+    """The log density of the log of a Gamma(3) variable."""
+    return 3 * x - jnp.exp(x)
+
+
+def metropolis(x: Any, noise: Any, args: Any) -> Any:
+    proposal = x + 2 * noise[0]
+    accepted = jnp.log(noise[1]) < log_gamma(proposal, args) - log_gamma(x, args)
+    return jnp.where(accepted, proposal, x)
+
+
+def kept_states() -> dict[str, Callable[[], Case]]:
+    def rooted(degree: int) -> vr.PoissonControl:
+        return vr.PoissonControl(vr.RootPolynomial(degree))
+
+    sampler = vr.StepModel(metropolis, 0.0, (distributions.Normal(), distributions.Uniform()))
+    arrivals = vr.EventModel([[1], [-1]], lambda x, args: [5.0, 1.0 * x[0]], [0])
+    return {
+        "tandem: RootPolynomial(6)": lambda: case(zoo.tandem(2, 0.6), 3.0, 2000, method=rooted(6)),
+        "tandem of 6: Pairs(3)": lambda: case(
+            zoo.tandem(6, 0.4), 4.0, method=vr.PoissonControl(vr.Pairs(3))
+        ),
+        "M/M/1 wait: RootPolynomial(4), stratified": lambda: case(
+            zoo.waiting_time(0.5), 1.0, method=rooted(4), analysis=vr.Replications()
+        ),
+        "Metropolis: SteinControl": lambda: case(
+            (sampler, lambda x, args: x), 1.5 - np.euler_gamma, method=vr.SteinControl(log_gamma)
+        ),
+        "M/M/infinity: FiniteHorizon, Auto": lambda: case(
+            (arrivals, lambda x, args: x[0]),
+            5 * (2 + np.exp(-3)),
+            method=vr.Auto(),
+            analysis=vr.FiniteHorizon(time=3),
+        ),
+        "gradient, tandem at 0.5: RootPolynomial(6)": lambda: slope(
+            functools.partial(zoo.tandem, 2), 0.5, 8.0, 2000, method=rooted(6)
         ),
     }
 
@@ -249,4 +289,4 @@ def gradients() -> dict[str, Callable[[], Case]]:
 
 @functools.cache
 def rows() -> dict[str, Callable[[], Case]]:
-    return finite_chains() | large_models() | gradients() | rare_events()
+    return finite_chains() | large_models() | kept_states() | gradients() | rare_events()

@@ -52,6 +52,7 @@ def test_the_reference_names_everything_public():
         *vr.plot.__all__,
         *vr.distributions.__all__,
         *vr.zoo.__all__,
+        *vr.extend.__all__,
     ]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
 
@@ -83,7 +84,15 @@ def test_the_optimisation_example_reaches_the_square_root_rule():
 
 
 def test_the_blackjax_example():
-    assert_near(example("blackjax_kernel")["result"], 5)
+    found = example("blackjax_kernel")
+    axis = np.linspace(-3.5, 3.5, 57)
+    grid = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
+    scores = grid @ found["features"].T
+    logs = (found["outcomes"] * scores - np.logaddexp(0, scores)).sum(1) - (grid**2).sum(1) / 50
+    means = np.average(grid, axis=0, weights=np.exp(logs - logs.max()))
+    for result, mean in zip(found["results"].values(), means, strict=True):
+        assert_near(result, mean)
+        assert result.variance_reduction > 50
 
 
 def test_plots_show_their_data():

@@ -192,4 +192,5 @@ class _Episodes(Wrapper):
         broken = jnp.isnan(stay) | (
             jnp.isinf(stay) & (self.steps == 2**62) & ~self._stops_in(move.after)
         )
-        return Move(state, after, jnp.where(broken, jnp.nan, ends), (move, outcomes), stream)
+        passed = self.inner.as_it_passed(move, stay, jumps)
+        return Move(state, after, jnp.where(broken, jnp.nan, ends), (passed, outcomes), stream)

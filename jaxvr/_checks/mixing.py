@@ -111,7 +111,9 @@ def unseen_costs_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]
     if (shocks := run.scouts.departure.shocks) is None:
         return
     excess, chance = shocks.excess[run.place], np.exp(shocks.log_chance[run.place])
-    unseen = np.abs(excess) > _SHOWS * run.sample.deviation(evidence.raw)[0]
+    # Where steps cancel, as round a clock, even an ordinary one is large beside the sum.
+    ordinary = np.median(np.abs(excess))
+    unseen = np.abs(excess) > max(_SHOWS * run.sample.deviation(evidence.raw)[0], 30 * ordinary)
     effects = np.abs(excess * chance * unseen) * run.sample.steps / run.sample.units[0].sum()
     if effects.max() > _WORTH_MENTIONING * reading.stderr:
         worst = effects.argmax()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxvr._engine.pilot import SECONDS_PER_WORK
 from jaxvr._engine.plan import Plan
 from jaxvr._linalg.regression import about_ratio, fit_ratio, held_out_residuals, norm
 from jaxvr._methods.base import Control, Crude
@@ -48,11 +49,15 @@ def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
         return crude, found
     if plan.model.has_matrix:
         found = [Candidate(RewardsAhead(), 5, 2 * crude, 2 * crude)]
-    return crude, [
-        Candidate(Fading(method), POWERS * weights, POWERS * max(folded, pilot / 2), POWERS * pilot)
-        for method, weights, folded, pilot in found
-        if POWERS * weights <= _MOST_CONTROLS
-    ]
+    episode = plan.dynamics.work() * SECONDS_PER_WORK
+
+    def fading(method: Control, weights: int, folded: float, pilot: float) -> Candidate:
+        costs = (episode + POWERS * cost for cost in (max(folded, pilot / 2), pilot))
+        # Under a horizon an event model's features keep their constant.
+        weights += isinstance(plan.model, EventModel)
+        return Candidate(Fading(method), POWERS * weights, *costs)
+
+    return episode, [fading(*each) for each in found if POWERS * each.weights <= _MOST_CONTROLS]
 
 
 def _steady_candidates(model: Model) -> tuple[float, list[Candidate]]:

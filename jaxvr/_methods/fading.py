@@ -61,6 +61,8 @@ def _left(move: Move, steps: Any, time: Any) -> Array:
 
 
 class _Faded(Meter):
+    """Pays at the end of each episode, as the reward does, so that a fit sees whole episodes."""
+
     inner: Meter
     steps: np.ndarray
     time: np.ndarray
@@ -69,11 +71,18 @@ class _Faded(Meter):
     def size(self) -> int:
         return POWERS * self.inner.size
 
+    def blank(self) -> PyTree:
+        return np.zeros(self.size)
+
     def read(self, move: Move, memory: PyTree) -> Array:
-        columns, left = (
-            jnp.atleast_2d(self.inner.read(move, ())),
-            _left(move, self.steps, self.time),
-        )
+        return move.over_time(memory + move.once(id(self), lambda: self._columns(move)))
+
+    def remember(self, move: Move, memory: PyTree) -> PyTree:
+        return memory + move.once(id(self), lambda: self._columns(move)) - self.read(move, memory)
+
+    def _columns(self, move: Move) -> Array:
+        columns = jnp.atleast_2d(self.inner.read(move, ()))
+        left = _left(move, self.steps, self.time)
         # By column first, so that a smaller control's columns stay a prefix of a larger one's.
         return jnp.stack([columns * left**p for p in range(POWERS)], 1).reshape(self.size, -1)
 

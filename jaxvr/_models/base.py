@@ -72,6 +72,10 @@ class Dynamics(eqx.Module):
         """Which replications begin afresh, being in the model's state `home`."""
         return same_state(state, home)
 
+    def as_it_passed(self, move: Move, stay: Array, jumps: Array) -> Move:
+        """The move as controls may see it, once its time is drawn and perhaps cut short."""
+        return move
+
     def likelihood(self, move: Move) -> tuple[Array, Array]:
         """The log probability of the step's random choices, and the mass of impossible ones.
 

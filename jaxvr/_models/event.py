@@ -59,6 +59,11 @@ class EventWalk(Dynamics):
         index = compute_once(jnp.where(duration < jnp.inf, chosen, len(rates)))
         return Move(state, state + self._jump(index), duration, Event(index, rates), stream)
 
+    def as_it_passed(self, move: Move, stay: Array, jumps: Array) -> Move:
+        """An event less its rate times the stay has mean zero, and holds the time's noise too."""
+        chosen = jnp.where(jumps, move.detail.chosen, len(self.jumps))
+        return move._replace(duration=stay, detail=move.detail._replace(chosen=chosen))
+
     @property
     def pushes(self) -> int:
         return len(self.jumps)

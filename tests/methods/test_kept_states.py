@@ -92,7 +92,7 @@ def test_auto_controls_a_horizon():
     model = vr.EventModel([[1], [-1]], lambda x, _: [5.0, 1.0 * x[0]], [0])
     result = vr.estimate(model, first, analysis=vr.FiniteHorizon(time=3), stop=vr.Precision(2e-4))
     assert_near(result, 5 * (2 + np.exp(-3)))
-    assert "Crude" not in result.method
+    assert result.variance_reduction > 30
 
 
 def test_too_many_terms_are_refused_before_any_fit():

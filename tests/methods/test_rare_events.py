@@ -79,7 +79,8 @@ def test_splitting_tunes_itself_on_an_overflow(capacity, truth):
 def test_few_replications_warm_up_for_as_long_as_the_copies_delay_the_main_path():
     """The first queue takes some 300 events to fill, and each costs a step at 25 levels."""
     method = vr.Splitting(second, range(1, 25), 3)
-    result = vr.estimate(*vr.zoo.overflow(25), method=method, stop=vr.Steps(8000), replications=128)
+    options = {"analysis": vr.Replications(), "stop": vr.Steps(30_000), "replications": 128}
+    result = vr.estimate(*vr.zoo.overflow(25), method=method, **options)
     assert result.choices["warmup"] >= 2 * 300 * 25
     assert_near(result, 6.3615e-13)
 
@@ -109,14 +110,18 @@ def test_the_importance_on_a_finite_chain_is_derived(outside):
 
 
 @pytest.mark.parametrize(
-    "method",
-    [vr.Splitting(first), vr.Splitting(second, range(1, 25), 50)],
+    ("method", "analysis"),
+    [(vr.Splitting(first), None), (vr.Splitting(second, range(1, 25), 50), vr.Replications())],
     ids=["unrelated", "explosive"],
 )
-def test_bad_splitting_is_bounded_and_flagged(method):
+def test_bad_splitting_is_bounded_and_flagged(method, analysis):
     with pytest.warns(vr.EstimateWarning):
         result = vr.estimate(
-            *vr.zoo.overflow(25), method=method, stop=vr.Steps(500), replications=256
+            *vr.zoo.overflow(25),
+            method=method,
+            analysis=analysis,
+            stop=vr.Steps(500),
+            replications=256,
         )
     assert not result.ok and result.steps < 1e8
 
