@@ -116,6 +116,7 @@ def finite_chains() -> dict[str, Callable[[], Case]]:
         "bayes: Splitting, his factors": lambda: rare(
             2000,
             method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16]),
+            analysis=vr.Replications(),
             replications=256,
         ),
     }
@@ -188,12 +189,12 @@ def kept_states() -> dict[str, Callable[[], Case]]:
     sampler = vr.StepModel(metropolis, 0.0, (distributions.Normal(), distributions.Uniform()))
     arrivals = vr.EventModel([[1], [-1]], lambda x, args: [5.0, 1.0 * x[0]], [0])
     return {
-        "tandem: RootPolynomial(6)": lambda: case(zoo.tandem(2, 0.6), 3.0, 2000, method=rooted(6)),
+        "tandem: RootPolynomial(6)": lambda: case(zoo.tandem(2, 0.6), 3.0, method=rooted(6)),
         "tandem of 6: Pairs(3)": lambda: case(
             zoo.tandem(6, 0.4), 4.0, method=vr.PoissonControl(vr.Pairs(3))
         ),
         "M/M/1 wait: RootPolynomial(4), stratified": lambda: case(
-            zoo.waiting_time(0.5), 1.0, method=rooted(4), analysis=vr.Replications()
+            zoo.waiting_time(0.5), 1.0, 200, method=rooted(4), replications=256
         ),
         "Metropolis: SteinControl": lambda: case(
             (sampler, lambda x, args: x), 1.5 - np.euler_gamma, method=vr.SteinControl(log_gamma)
@@ -205,7 +206,7 @@ def kept_states() -> dict[str, Callable[[], Case]]:
             analysis=vr.FiniteHorizon(time=3),
         ),
         "gradient, tandem at 0.5: RootPolynomial(6)": lambda: slope(
-            functools.partial(zoo.tandem, 2), 0.5, 8.0, 2000, method=rooted(6)
+            functools.partial(zoo.tandem, 2), 0.5, 8.0, 1000, method=rooted(6)
         ),
     }
 
