@@ -142,8 +142,8 @@ class _Episodes(Wrapper):
         return self.inner.pushes
 
     def tilted_step(self, state: _Episode, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
-        move, log_ratio = self.inner.tilted_step(self._present(state, stream), stream, tilt)
-        return self._after(state, move), log_ratio
+        move, ratio = self.inner.tilted_step(self._present(state, stream), stream, tilt)
+        return self._after(state, move), ratio
 
     def _present(self, state: _Episode, stream: Stream) -> PyTree:
         """The model's state. An episode that is about to begin draws its own."""

@@ -110,7 +110,7 @@ def unseen_costs_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]
         return
     if (shocks := run.scouts.departure.shocks) is None:
         return
-    excess, chance = shocks.excess[run.place], np.exp(shocks.log_chance[run.place])
+    excess, chance = shocks.excess[run.place], shocks.chance[run.place]
     # Where steps cancel, as round a clock, even an ordinary one is large beside the sum.
     ordinary = np.median(np.abs(excess))
     unseen = np.abs(excess) > max(_SHOWS * run.sample.deviation(evidence.raw)[0], 30 * ordinary)
@@ -134,7 +134,7 @@ def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
             excess = report.sums[row] - run.raw_ratio * report.sums[0]
         if not run.plan.steady and len(left.last_paid) > 1:
             excess = excess + left.last_paid[row] - run.raw_ratio * left.last_paid[0]
-        chance = np.exp(left.log_chance)
+        chance = left.chance
         # A long way has many near twins, and the run takes one of them far sooner than this one.
         unseen = report.sound & (chance * steps * left.steps < _SELDOM)
         shares = np.where(unseen & np.isfinite(excess), chance * excess, 0)

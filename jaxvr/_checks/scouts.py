@@ -20,7 +20,7 @@ _LOOKS_AWAY = 3  # in a row, in the same number of the state
 _LEAST_LINGERING = 2048  # steps; ordinary replications may stay out for twice the warm-up too
 _PATIENCE, _TIMED_PATIENCE = 2**14, 2**17  # steps in which no scout has come back
 _TIME_SHARE = 0.7
-_READINGS_IN_A_LOOK = 16  # of a dear control: a rough sum will do
+_READINGS_IN_A_LOOK = 4  # of a dear control: a rough sum will do
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,17 +39,17 @@ class Report:
 
     @property
     def sound(self) -> np.ndarray:
-        return np.isfinite(self.sums).all(axis=0) & ~np.isnan(self.departure.log_chance)
+        return np.isfinite(self.sums).all(axis=0) & ~np.isnan(self.departure.chance)
 
     @property
     def absorbed(self) -> np.ndarray:
         """Those that reached a state with no way out."""
-        return np.isposinf(self.sums[0]) & ~np.isnan(self.departure.log_chance)
+        return np.isposinf(self.sums[0]) & ~np.isnan(self.departure.chance)
 
     @property
     def had_no_choice(self) -> bool:
         """Whether the model has only one path."""
-        same_way = (np.abs(self.departure.log_chance) < 1e-9).all()
+        same_way = (np.abs(self.departure.chance - 1) < 1e-9).all()
         return bool(same_way and not np.ptp(finite_rows(self.bulk), axis=1).any())
 
 
@@ -70,7 +70,7 @@ def send_scouts(plan: Plan, run: Run, warmup: int) -> Report | None:
         if not plan.steady:
             found = _finish_episodes(run, scouts)
         else:
-            found = _Watch(plan, run, scouts, ~np.isnan(departure.log_chance)).follow(warmup)
+            found = _Watch(plan, run, scouts, ~np.isnan(departure.chance)).follow(warmup)
     return Report(
         departure, bulk, process, scouts.sums(), ended=scouts.states(), steps=scouts.clock, **found
     )
@@ -126,7 +126,7 @@ class _Watch:
         job, scouts = self.plan.job, self.scouts
         patience = max(_PATIENCE if job.length else _TIMED_PATIENCE, 4 * warmup, job.length or 0)
         clock, looks, before, lingered = self.plan.pilot.shortest, 0, 0, False
-        streak, distance, sums = 0, np.inf, scouts.sums()
+        streak, stalled, distance, sums = 0, 0, np.inf, scouts.sums()
         while True:
             scouts.widen_gap(clock // _READINGS_IN_A_LOOK | 1)
             arrived = scouts.advance_to(clock)
@@ -140,7 +140,9 @@ class _Watch:
             narrowed = np.pad(self.usual.narrowed, ((0, len(odd)), (0, 0)))
             needed = np.where(narrowed, looks, min(looks, _LOOKS_AWAY))
             away = (streak >= needed).any(axis=0) & self.sound
-            stuck = away & ~(distance < nearer_than)
+            # On a long way home, noise may undo one look's progress, but seldom two in a row.
+            stalled = (stalled + 1) * (away & ~(distance < nearer_than))
+            stuck = stalled >= 2
             if looks >= _LOOKS_AWAY and stuck.sum() < _FEWEST_TRAPPED:
                 return {"trapped": stuck & False, "lingered": clock * lingered}
             leaving = away.sum() < 0.9 * before and clock < self.plan.pilot.longest()

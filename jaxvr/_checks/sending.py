@@ -1,6 +1,5 @@
 """Sending scouts far off, by possible moves only, so that they keep the model's invariants."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._engine.team import WIDE_STEP, select
 from jaxvr._models.base import Tilt, finite_rows, spread
-from jaxvr._random import Stream, phase_key
+from jaxvr._random import Stream, compute_once, phase_key
 
 _SHORTEST_MARCH, _LONGEST_MARCH = 512, 4096
 _LONGEST_BOLD_MARCH = 16  # enough for a few rare events in a row
@@ -28,14 +27,14 @@ class Shocks(NamedTuple):
     """For each reward and scout, the step of its march that would add most to the variance."""
 
     excess: Any  # what it paid beyond the average
-    log_chance: Any
+    chance: Any
 
 
 class Departure(NamedTuple):
     """Where the scouts have got to."""
 
     states: PyTree
-    log_chance: np.ndarray  # of going that way, against the scout's own chance; NaN after a fault
+    chance: np.ndarray  # of going that way, against the scout's own chance; NaN after a fault
     steps: np.ndarray
     last_paid: np.ndarray  # the duration and the raw rewards of each one's last step
     shocks: Shocks | None = None
@@ -50,7 +49,7 @@ def depart(plan: Plan, bulk: PyTree, warmup: int, means: np.ndarray) -> Departur
     random = np.random.default_rng(phase_key(job.seed, job.new_phase("scouts")))
     process, count = _tiltable(plan), jax.tree.leaves(bulk)[0].shape[-1]
     if not plan.model.dynamics().is_random:
-        return Departure(bulk, np.zeros(count), np.ones(count), np.zeros((1, count)))
+        return Departure(bulk, np.ones(count), np.ones(count), np.zeros((1, count)))
     if not process.dynamics.pushes:
         return _by_selection(plan, bulk, random)
     longest = int(np.clip(warmup // 4, _SHORTEST_MARCH, _LONGEST_MARCH))
@@ -59,11 +58,11 @@ def depart(plan: Plan, bulk: PyTree, warmup: int, means: np.ndarray) -> Departur
     orders = _orders(random, process.dynamics.pushes, count, longest)
     loaded, key = Loaded(process, job.team.mesh), phase_key(job.seed, job.new_phase("march"))
     lanes = (np.arange(count, dtype=np.uint32), bulk, *orders)
-    states, log_chance, paid, shocks = job.team.map(
+    states, chance, paid, shocks = job.team.map(
         lambda tile: loaded.call(_march, tile, key, means), lanes, _width(plan)
     )
     job.steps += longest * count
-    return Departure(states, log_chance, orders[1], paid, shocks)
+    return Departure(states, chance, orders[1], paid, shocks)
 
 
 def compile_ahead(plan: Plan) -> None:
@@ -102,7 +101,8 @@ def _orders(
     steps = np.where(bold, log_uniform(1, _LONGEST_BOLD_MARCH + 1), steps).astype(np.uint32)
     push = random.normal(size=(choices, count)) * log_uniform(_GENTLEST, _STRONGEST)
     push *= random.random((choices, count)) < _PUSHED_AT_ONCE / choices
-    return Tilt(push, bold), steps
+    order = np.argsort(steps)  # a tile marches for as long as any of its scouts
+    return Tilt(push, np.exp(push), bold[order]), steps[order]
 
 
 def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
@@ -110,24 +110,24 @@ def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
 
     def body(step: Array, carry: tuple) -> tuple:
         stream = Stream(key, replication, step, jnp.uint32(0))
-        move, log_ratio = process.dynamics.tilted_step(carry[0], stream, tilt)
+        move, ratio = process.dynamics.tilted_step(carry[0], stream, tilt)
         duration = move.over_time(jnp.ones(len(steps)))
         paid = jnp.stack([duration, *(meter.read(move, ()) for meter in process.meters)])
-        log_chance = jnp.where(jnp.isnan(duration), jnp.nan, carry[1] + log_ratio)
-        shock = Shocks(paid[1:] - means[:, None] * duration, carry[1] + jnp.zeros_like(paid[1:]))
-        if not process.dynamics.keeps_states:  # an episode's outcome may hang on this very step
-            shock = shock._replace(log_chance=shock.log_chance + log_ratio)
-        after = (move.after, log_chance, paid, _greater(shock, carry[3]))
+        chance = compute_once(jnp.where(jnp.isnan(duration), jnp.nan, carry[1] * ratio))
+        excess = compute_once(paid[1:] - means[:, None] * duration)
+        # A state pays before it moves, but an episode's outcome may hang on this very move.
+        shock = Shocks(excess, carry[1] if process.dynamics.keeps_states else chance)
+        after = (move.after, chance, paid, _greater(shock, carry[3]))
         return jax.tree.map(lambda new, old: jnp.where(step < steps, new, old), after, carry)
 
     nothing = jnp.zeros((process.size, len(steps)))
-    start = (state, nothing[0], nothing, Shocks(nothing[1:], nothing[1:]))
+    start = (state, nothing[0] + 1, nothing, Shocks(nothing[1:], nothing[1:]))
     return lax.fori_loop(np.uint32(0), steps.max(), body, start)
 
 
 def _greater(new: Shocks, old: Shocks) -> Shocks:
     def variance(shocks: Shocks) -> Array:
-        return shocks.excess**2 * jnp.exp(shocks.log_chance)
+        return shocks.excess**2 * shocks.chance
 
     wins = jnp.isfinite(new.excess) & (variance(new) > variance(old))
     return jax.tree.map(lambda first, second: jnp.where(wins, first, second), new, old)
@@ -152,4 +152,4 @@ def _by_selection(plan: Plan, bulk: PyTree, random: np.random.Generator) -> Depa
         marching = done < rounds
         states = jax.tree.map(lambda new, old, m=marching: np.where(m, new, old), best, states)
         run.lanes = run.lanes._replace(state=jax.tree.map(run.own, states))
-    return Departure(states, -rounds * math.log(_RIVALS), rounds, np.zeros((1, count)))
+    return Departure(states, (1 / _RIVALS) ** rounds, rounds, np.zeros((1, count)))

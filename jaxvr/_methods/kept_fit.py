@@ -22,13 +22,13 @@ from jaxvr._engine.plan import Plan
 from jaxvr._engine.run import Run
 from jaxvr._engine.team import select
 from jaxvr._methods.rich import Family
-from jaxvr._models.base import Dynamics, Meter, finite_rows, spread
+from jaxvr._models.base import Dynamics, Meter, finite_rows
 from jaxvr._random import Stream, phase_key
 
 SQUARES, GALERKIN = "least squares", "Galerkin"
 _POOL_NUMBERS = 2**21  # in the states from which the sample is drawn
 _STATES_PER_WEIGHT, _FEWEST_STATES = 24, 8192  # the weights' noise then adds a few percent
-_TILE, _BLOCK = 128, 4096  # states in one call of the design's kernel, and in one matrix product
+_TILE, _BLOCK = 128, 2048  # states in one call of the design's kernel, and in one matrix product
 _RIDGE = 1e-11  # of the diagonal: just above the rounding in the sums
 # Weights that undo the sampling fully would leave far states as badly fitted as without it.
 _TEMPER = 0.75
@@ -100,11 +100,6 @@ class Fitter:
         self.squares: list[Any] = [0, 0]  # for two halves of the replications
         self.galerkin: Any = 0
 
-    def compile_ahead(self) -> None:
-        states = spread(self.plan.dynamics.initial(), self._width)
-        lanes = (np.zeros(self._width, np.uint32), states, np.zeros(self._width))
-        self._loaded.compile_ahead(_design, lanes, self._key)
-
     def add(self, pool: PyTree) -> None:
         wanted = max(_STATES_PER_WEIGHT * self.family.size, _FEWEST_STATES)
         blocks = 2 * -(-wanted // (2 * _BLOCK))
@@ -119,13 +114,18 @@ class Fitter:
             columns, tests = team.map(
                 lambda t: self._loaded.call(_design, t, self._key), part, self._width
             )
-            with jax.default_device(team.devices[0]):
-                if self.family.squares_size:
-                    self.squares[half] += np.asarray(_product(columns, columns))
-                self.galerkin += np.asarray(_product(tests, columns), float)
+            if self.family.squares_size:
+                self.squares[half] += self._product(columns, columns)
+            self.galerkin += self._product(tests, columns)
             self.job.poll()
             if half and self.job.expired(TIME_SHARE):
                 break
+
+    def _product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if self.job.team.on_cpu:  # BLAS compiles nothing, and halves the work of a square
+            return (left @ right.T).astype(float)
+        with jax.default_device(self.job.team.devices[0]):
+            return np.asarray(_product(left, right), float)
 
     def candidates(self) -> list[Fit]:
         """The few fits that are worth a run on held-out paths, the likeliest first."""
@@ -134,11 +134,12 @@ class Fitter:
             return []
         if self.family.squares_size:
             # Each half is fitted, and judged on the other.
-            errors = {degree: self._misfit(size) for degree, size in sizes.items()}
+            halves = [_LeastSquares(gram, self.family.size) for gram in self.squares]
+            errors = {degree: _misfit(halves, size) for degree, size in sizes.items()}
+            whole = _LeastSquares(self.squares[0] + self.squares[1], self.family.size)
             best = min(errors, key=lambda degree: errors[degree] * 1.1**degree)
             for degree in (best, *([best - 2] if best > 3 else [])):
-                weights = self._least_squares(self.squares[0] + self.squares[1], sizes[degree])
-                found.append(self._fit(degree, SQUARES, weights))
+                found.append(self._fit(degree, SQUARES, whole.solution(sizes[degree])))
         allowed = [degree for degree, size in sizes.items() if size <= self.family.galerkin_size]
         for degree in allowed[::-1][: 1 if found else 3]:
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -149,25 +150,6 @@ class Fitter:
         weights = np.pad(solution[1:].T, ((0, 0), (0, self.family.size + 1 - len(solution))))
         return Fit(degree, kind, weights, -solution[0])
 
-    def _least_squares(self, gram: np.ndarray, size: int) -> np.ndarray:
-        """The multiple of `d` and the weights that cancel each reward: (1 + size, rewards)."""
-        used, paid = slice(size + 1), slice(self.family.size + 1, None)
-        scale = np.sqrt(np.diag(gram)[used])
-        scale = np.where(scale > 1e-9 * scale[0], scale, np.inf)[:, None]
-        system = gram[used, used] / scale / scale.T + _RIDGE * np.eye(size + 1)
-        return -linalg.cho_solve(linalg.cho_factor(system), gram[used, paid] / scale) / scale
-
-    def _misfit(self, size: int) -> float:
-        """The log of the mean square on the other half, summed over the rewards; as a ratio."""
-        total, first = 0, self.family.size + 1
-        for fitted, judged in (self.squares, self.squares[::-1]):
-            solution = self._least_squares(fitted, size)
-            whole = np.zeros((len(judged), solution.shape[1]))
-            whole[: size + 1], whole[first:] = solution, np.eye(solution.shape[1])
-            floor = 1e-13 * np.diag(judged)[first:] + 1e-300
-            total += np.maximum((whole * (judged @ whole)).sum(axis=0), floor)
-        return float(np.exp(np.log(total).mean()))
-
     def _orthogonal(self, size: int) -> np.ndarray:
         used, paid = slice(size + 1), slice(self.family.size + 1, None)
         system = self.galerkin[used, used].copy()
@@ -177,3 +159,32 @@ class Fitter:
         system[idle], system[:, idle] = 0, 0
         system -= np.diag(np.where(idle, 1, 1e-9 * diagonal))
         return -np.linalg.solve(system, self.galerkin[used, paid] * ~idle[:, None])
+
+
+class _LeastSquares:
+    """Fits of every prefix of the features, which all share one Cholesky factor."""
+
+    def __init__(self, gram: np.ndarray, features: int) -> None:
+        self.gram, used, self.paid = gram, slice(features + 1), slice(features + 1, None)
+        scale = np.sqrt(np.diag(gram)[used])
+        self.scale = np.where(scale > 1e-9 * scale[0], scale, np.inf)[:, None]
+        system = gram[used, used] / self.scale / self.scale.T + _RIDGE * np.eye(features + 1)
+        self.factor = np.linalg.cholesky(system)
+
+    def solution(self, size: int) -> np.ndarray:
+        """The multiple of `d` and the weights that cancel each reward: (1 + size, rewards)."""
+        used = slice(size + 1)
+        target = self.gram[used, self.paid] / self.scale[used]
+        return -linalg.cho_solve((self.factor[used, used], True), target) / self.scale[used]
+
+
+def _misfit(halves: list[_LeastSquares], size: int) -> float:
+    """The mean square that each half's fit leaves on the other; a geometric mean over rewards."""
+    total = 0
+    for fitted, judged in (halves, halves[::-1]):
+        solution, gram = fitted.solution(size), judged.gram
+        whole = np.zeros((len(gram), solution.shape[1]))
+        whole[: size + 1], whole[judged.paid] = solution, np.eye(solution.shape[1])
+        floor = 1e-13 * np.diag(gram)[judged.paid] + 1e-300
+        total += np.maximum((whole * (gram @ whole)).sum(axis=0), floor)
+    return float(np.exp(np.log(total).mean()))

@@ -17,7 +17,7 @@ from jaxvr._methods.rich import Family, OneOf, RichFeatures
 from jaxvr._models.base import cached, finite_rows
 
 MOST_WEIGHTS = 8000
-_MEASURED = 2**15  # states that set the features' scales
+_MEASURED = 2**13  # states that set the features' scales
 _GOOD_GAIN = 1000  # beyond it Galerkin's low degrees cannot win
 
 
@@ -58,15 +58,10 @@ def search(features: RichFeatures, plan: Plan) -> Choice | None:
     """The degree, fit and gap that are predicted to finish soonest, if any fit is usable."""
     family, job = family_of(features, plan), plan.job
     fitter = Fitter(plan, family, least_chance(plan))
-    # A run compiles its second kernel in another thread, here while the fit goes on.
-    fitter.compile_ahead()
     blank = _folded(plan, family, np.zeros((len(plan.channels), family.size)))
-    Run(
-        job,
-        thinning.with_gap(blank, 1, np.zeros(len(plan.channels))).process,
-        plan.pilot.run.count,
-        1,
-    )
+    # A new run starts to compile its reading kernel in another thread, here while the fit goes on.
+    process = thinning.with_gap(blank, 1, np.zeros(len(plan.channels))).process
+    Run(job, process, plan.pilot.run.count, job.new_phase("trial"))
     fitter.add(_pool(plan))
     best, gap = None, thinning.balanced_gap(blank)
     cost = functools.partial(thinning.seconds_needed, blank)

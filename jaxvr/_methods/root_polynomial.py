@@ -109,6 +109,15 @@ def _halves(numbers: int, degree: int) -> tuple[np.ndarray, ...]:
     return left, right, *np.array(which).T
 
 
+def _filled_blocks(numbers: int, degree: int) -> list[tuple[slice, slice]]:
+    """The parts of `W` that are not zero: a left factor of degree 2 leaves 2 less for the right."""
+    left, right = (powers.sum(axis=1) for powers in _halves(numbers, degree)[:2])
+    low = int((left < 2).sum())
+    if len(left) < 16:
+        return [(slice(None), slice(None))]
+    return [(slice(low), slice(None)), (slice(low, None), slice(int((right <= degree - 2).sum())))]
+
+
 class _Products(Family):
     """A feature is a left factor times a right one, so `g` is `left' W right`."""
 
@@ -193,7 +202,11 @@ class _FoldedProducts(Meter):
     def read(self, move: Move, memory: PyTree) -> Array:
         states, chances = self.family.successors(move, None)
         left, right = self.family.factors(states)
-        # Rounding does no harm while a state always gets the same g. TF32 would only add noise.
-        mixed = jnp.tensordot(self.matrix, right, 1, precision=lax.Precision.HIGHEST)
-        g = compute_once((left * mixed).sum(axis=1)).astype(float)
+        g = jnp.zeros((), left.dtype)
+        for rows, columns in _filled_blocks(len(self.family.mean), self.family.degree):
+            # Rounding does no harm while a state always gets the same g. TF32 would only add noise.
+            weights = self.matrix[:, rows, columns]
+            mixed = jnp.tensordot(weights, right[columns], 1, precision=lax.Precision.HIGHEST)
+            g += (left[rows] * mixed).sum(axis=1)
+        g = compute_once(g).astype(float)
         return _expected_change(g.reshape(self.size, len(chances) + 1, -1), chances)

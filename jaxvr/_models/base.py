@@ -48,6 +48,7 @@ class Tilt(NamedTuple):
     """How each scout prefers to move."""
 
     push: Any  # (choices, scouts): the log of the factor on each choice's odds
+    odds: Any  # that factor
     bold: Any  # these scouts also treat rare choices as common ones
 
 
@@ -98,7 +99,7 @@ class Dynamics(eqx.Module):
         return 0
 
     def tilted_step(self, state: PyTree, stream: Stream, tilt: "Tilt") -> tuple[Move, Array]:
-        """A possible move with other odds, and the log of its true chance over its tilted one."""
+        """A possible move with other odds, and its true chance over its tilted one."""
         raise NotImplementedError
 
     def work(self) -> int:

@@ -72,7 +72,7 @@ class EventWalk(Dynamics):
         rates = compute_once(stacked(self.rates_at(state)))
         total = rates.sum(axis=0)
         possible = rates > DUST * total
-        odds = compute_once(jnp.where(tilt.bold, 1.0, rates) * possible * jnp.exp(tilt.push))
+        odds = compute_once(jnp.where(tilt.bold, 1.0, rates) * possible * tilt.odds)
         running = compute_once(jnp.cumsum(odds, axis=0))
         index = (stream.uniform() * running[-1] > running[:-1]).sum(axis=0, dtype=jnp.int32)
         index = compute_once(index)
@@ -80,7 +80,7 @@ class EventWalk(Dynamics):
         duration = jnp.where((rates.min(axis=0) >= -DUST * total), 1 / total, jnp.nan)
         after = state + self._jump(jnp.where(total > 0, index, len(rates)))
         move = Move(state, after, duration, Event(index, rates), stream)
-        return move, jnp.where(total > 0, jnp.log(ratio), 0)
+        return move, jnp.where(total > 0, ratio, 1)
 
     def work(self) -> int:
         return self.rates.program.work() + 4 * len(self.jumps) + 2 * len(self.start) + 32

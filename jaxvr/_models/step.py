@@ -26,7 +26,7 @@ from jaxvr._models.noise import Distribution
 from jaxvr._models.starts import Starts
 from jaxvr._models.successors import LATTICES, StratifiedDraws
 from jaxvr._models.traced import Traced, as_arrays, trace
-from jaxvr._random import Levels, Stream
+from jaxvr._random import Levels, Stream, compute_once
 
 _MOST_SOURCES = 64
 _BOLD_POWER = 20  # with it, a bold scout draws what has a chance of 1e-9 in most of its steps
@@ -84,9 +84,9 @@ class Stepper(Dynamics):
         uniform = stream.branch(2).uniform(np.arange(self.pushes, dtype=np.uint32)[:, None])
         strength = jnp.abs(tilt.push)
         power = jnp.where(tilt.bold, 1 + _BOLD_POWER * strength, 1 + strength)
-        crowded = uniform**power
+        crowded = compute_once(uniform**power)
         move = self.step_at(state, stream, jnp.where(tilt.push > 0, crowded, 1 - crowded))
-        return move, (jnp.log(power) + (power - 1) * jnp.log(uniform)).sum(axis=0)
+        return move, (power * crowded / uniform).prod(axis=0)
 
     def work(self) -> int:
         return self.function.program.work() + 48 * max(self.pushes, 1)

@@ -83,13 +83,13 @@ class SearchWalk(Dynamics):
     def tilted_step(self, state: Array, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
         # Each scout prefers the earlier or the later edges of a row, whether or not they are rare.
         first = gather(self.starts, state)
-        count, power = gather(self.starts, state + 1) - first, jnp.exp(tilt.push[0])
+        count, power = gather(self.starts, state + 1) - first, tilt.odds[0]
         place = jnp.minimum((stream.uniform() ** power * count).astype(jnp.int32), count - 1)
         chance = ((place + 1.0) / count) ** (1 / power) - (place / count) ** (1 / power)
         edge = first + place
         duration = None if self.holding is None else gather(self.holding, state)
         move = Move(state, gather(self.target, edge), duration, edge, stream)
-        return move, jnp.log(gather(self.probability, edge) / chance)
+        return move, gather(self.probability, edge) / chance
 
 
 def _edge_likelihood(probability: Any, move: Move) -> tuple[Array, Array]:
