@@ -31,7 +31,14 @@ __all__ = [
 
 
 class Exponential(Distribution):
-    """Mean `1 / rate`."""
+    """Mean `1 / rate`.
+
+    Args:
+        rate: a positive number.
+
+    Example:
+        `vr.distributions.Exponential(0.5)`
+    """
 
     rate: Any
 
@@ -52,7 +59,15 @@ class Exponential(Distribution):
 
 
 class Erlang(Distribution):
-    """The sum of `k` exponentials, each of the given `rate`. Its mean is `k / rate`."""
+    """The sum of `k` exponentials, each of the given `rate`. Its mean is `k / rate`.
+
+    Args:
+        k: the number of phases.
+        rate: that of each.
+
+    Example:
+        `vr.distributions.Erlang(3, rate=3.0)`
+    """
 
     k: int = eqx.field(static=True)
     rate: Any
@@ -82,7 +97,14 @@ class Erlang(Distribution):
 
 
 class Deterministic(Distribution):
-    """Always `value`."""
+    """Always `value`.
+
+    Args:
+        value: any number.
+
+    Example:
+        `vr.distributions.Deterministic(2.0)`
+    """
 
     value: Any
     has_density: ClassVar[bool] = False
@@ -111,7 +133,15 @@ class Deterministic(Distribution):
 
 
 class Uniform(Distribution):
-    """Between `low` and `high`."""
+    """Between `low` and `high`.
+
+    Args:
+        low: the lower end.
+        high: the upper end.
+
+    Example:
+        `vr.distributions.Uniform(1.0, 3.0)`
+    """
 
     low: Any
     high: Any
@@ -138,7 +168,15 @@ class Uniform(Distribution):
 
 
 class Normal(Distribution):
-    """Mean `loc` and standard deviation `scale`."""
+    """Mean `loc` and standard deviation `scale`.
+
+    Args:
+        loc: any number.
+        scale: a positive one.
+
+    Example:
+        `vr.distributions.Normal(10.0, 2.0)`
+    """
 
     loc: Any
     scale: Any
@@ -168,7 +206,15 @@ class Normal(Distribution):
 
 
 class LogNormal(Distribution):
-    """`exp(Normal(mu, sigma))`."""
+    """`exp(Normal(mu, sigma))`.
+
+    Args:
+        mu: the mean of the logarithm.
+        sigma: its standard deviation.
+
+    Example:
+        `vr.distributions.LogNormal(0.0, 0.5)`
+    """
 
     mu: Any
     sigma: Any
@@ -193,7 +239,15 @@ class LogNormal(Distribution):
 
 
 class Weibull(Distribution):
-    """`scale * Exponential(1) ** (1 / shape)`. The first parameter is kept as `power`."""
+    """`scale * Exponential(1) ** (1 / shape)`. The first parameter is kept as `power`.
+
+    Args:
+        shape: above 1 for wear, and below it for early failures.
+        scale: a positive number.
+
+    Example:
+        `vr.distributions.Weibull(1.5, scale=1000.0)`
+    """
 
     power: Any
     scale: Any
@@ -220,7 +274,15 @@ class Weibull(Distribution):
 
 
 class Hyperexponential(Distribution):
-    """Exponential with rate `rates[i]`, where `i` is drawn from `probabilities`."""
+    """Exponential with rate `rates[i]`, where `i` is drawn from `probabilities`.
+
+    Args:
+        probabilities: those of the branches, which add up to 1.
+        rates: one for each branch.
+
+    Example:
+        `vr.distributions.Hyperexponential([0.9, 0.1], [2.0, 0.2])`
+    """
 
     probabilities: Any
     rates: Any
@@ -269,7 +331,14 @@ class Hyperexponential(Distribution):
 
 
 class Bernoulli(Distribution):
-    """1.0 with probability `p`, and otherwise 0.0."""
+    """1.0 with probability `p`, and otherwise 0.0.
+
+    Args:
+        p: from 0 to 1.
+
+    Example:
+        `vr.distributions.Bernoulli(0.1)`
+    """
 
     p: Any
     has_density: ClassVar[bool] = False

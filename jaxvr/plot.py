@@ -48,7 +48,16 @@ def _axes(ax: Any, x: str, y: str) -> Any:
 
 
 def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) -> Any:
-    """The estimate and its interval as the run grew. For a gradient, its first component."""
+    """The estimate and its interval as the run grew. For a gradient, its first component.
+
+    Args:
+        estimate: a result.
+        truth: a value to mark.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.convergence(result)`
+    """
     ax = _axes(ax, "steps", "estimate")
     steps, value, half = estimate.history[np.isfinite(estimate.history).all(axis=1)].T
     label = f"{100 * estimate.confidence:g}% interval"
@@ -91,7 +100,16 @@ def _label_steps(ax: Any, span: float) -> None:
 
 
 def welch(series: Any, window: int | None = None, ax: Any = None) -> Any:
-    """Welch's moving average over runs, with the warm-up that MSER would delete."""
+    """Welch's moving average over runs, with the warm-up that MSER would delete.
+
+    Args:
+        series: one run in each row.
+        window: the observations to each side.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.welch(runs)`
+    """
     data = as_series(series)
     window = data.shape[1] // 40 if window is None else window
     curve = stats.welch(data, window)
@@ -104,7 +122,16 @@ def welch(series: Any, window: int | None = None, ax: Any = None) -> Any:
 
 
 def autocorrelation(series: Any, lags: int | None = None, ax: Any = None) -> Any:
-    """The autocorrelations, with the band that independent data would keep within."""
+    """The autocorrelations, with the band that independent data would keep within.
+
+    Args:
+        series: one sequence, or one run in each row.
+        lags: the last lag.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.autocorrelation(waits)`
+    """
     rho = stats.autocorrelation(series, lags)
     noise = quantile(0.95) / np.sqrt(as_series(series).size)
     if lags is None and (np.abs(rho) < noise).any():
@@ -117,7 +144,15 @@ def autocorrelation(series: Any, lags: int | None = None, ax: Any = None) -> Any
 
 
 def comparison(table: Comparison, ax: Any = None) -> Any:
-    """Each method's interval, with its variance reduction and time. Doubtful ones are orange."""
+    """Each method's interval, with its variance reduction and time. Doubtful ones are orange.
+
+    Args:
+        table: what `compare` gave.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.comparison(table)`
+    """
     ax, labels = _axes(ax, "estimate and interval", ""), []
     for row, (name, found) in enumerate(zip(table.names, table.estimates, strict=True)):
         colour = _BLUE if found.ok else _ORANGE
@@ -142,7 +177,18 @@ def variance_against_k(
     ks: Sequence[int] = range(7),
     ax: Any = None,
 ) -> Any:
-    """The exact share of the variance that is left by `method(k)`, for each of `methods`."""
+    """The exact share of the variance that is left by `method(k)`, for each of `methods`.
+
+    Args:
+        model: a finite chain.
+        reward: as for `estimate`.
+        methods: a function of k that gives a method, or several.
+        ks: the values of k.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.variance_against_k(*vr.zoo.mm1())`
+    """
     ax = _axes(ax, "k", "share of the crude variance")
     for method in [methods] if callable(methods) else methods:
         left = [
@@ -155,7 +201,16 @@ def variance_against_k(
 
 
 def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
-    """Intervals against a parameter (the first that varies), with tangents if it has gradients."""
+    """Intervals against a parameter (the first that varies), with tangents if it has gradients.
+
+    Args:
+        result: what `sweep` gave.
+        parameter: the name of the one to plot against.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.sweep(points)`
+    """
     points = [named_numbers(theta) for theta in result.thetas]
     varying = [name for name in points[0] if len({point[name] for point in points}) > 1]
     name = (
@@ -183,7 +238,15 @@ def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
 
 
 def splitting_effort(estimate: Estimate, ax: Any = None) -> Any:
-    """The share of a splitting run's steps at each level. Even shares are near the optimum."""
+    """The share of a splitting run's steps at each level. Even shares are near the optimum.
+
+    Args:
+        estimate: a result of `Splitting`.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.splitting_effort(result)`
+    """
     if "effort" not in estimate.choices:
         raise ModelError("This estimate did not use Splitting.")
     effort, levels = estimate.choices["effort"], estimate.choices["levels"]
@@ -197,7 +260,16 @@ def splitting_effort(estimate: Estimate, ax: Any = None) -> Any:
 
 
 def stationary(model: FiniteChain, most: int = 25, ax: Any = None) -> Any:
-    """The share of time in each state, or in the `most` likeliest, by name."""
+    """The share of time in each state, or in the `most` likeliest, by name.
+
+    Args:
+        model: a finite chain.
+        most: the most states to show.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.stationary(chain)`
+    """
     law = _stationary(model)
     shown = np.sort(np.argsort(-law, kind="stable")[:most])
     ax = _axes(ax, "share of time", "state")

@@ -57,7 +57,15 @@ def _deviation(sample: np.ndarray) -> float:
 
 
 def mean_interval(data: Any, confidence: float = 0.95) -> Interval:
-    """Student's interval for the mean of independent data."""
+    """Student's interval for the mean of independent data.
+
+    Args:
+        data: independent observations.
+        confidence: the level of the interval.
+
+    Example:
+        `vr.stats.mean_interval([3.1, 2.7, 3.4])`
+    """
     x = _sample(data)
     half = quantile(confidence_level(confidence), len(x) - 1) * _deviation(x) / math.sqrt(len(x))
     return Interval(float(x.mean() - half), float(x.mean() + half))
@@ -69,6 +77,15 @@ def proportion_interval(
     """An interval for a probability: "wilson", Clopper and Pearson's "exact", or the "normal" one.
 
     The normal interval undercovers near 0 and 1, and is refused when it would have no width.
+
+    Args:
+        successes: how many trials succeeded.
+        trials: how many there were.
+        confidence: the level of the interval.
+        method: the kind of interval.
+
+    Example:
+        `vr.stats.proportion_interval(3, 100)`
     """
     n, level = whole("trials", trials, 1), confidence_level(confidence)
     k, z = whole("successes", successes, 0, n), quantile(level)
@@ -113,7 +130,18 @@ def sequential_stop(
     confidence: float = 0.95,
     least: int = 10,
 ) -> int | None:
-    """The first count, from `least` on, at which the normal half-width is small enough, or None."""
+    """The first count, from `least` on, at which the normal half-width is small enough, or None.
+
+    Args:
+        data: independent observations.
+        absolute: the half-width wanted.
+        relative: the same, as a share of the mean.
+        confidence: the level of the interval.
+        least: the smallest count.
+
+    Example:
+        `vr.stats.sequential_stop(costs, relative=0.05)`
+    """
     n, mean, squares = _running(data)
     half = quantile(confidence_level(confidence)) * np.sqrt(squares / (n - 1) / n)
     stops = (
@@ -125,7 +153,16 @@ def sequential_stop(
 
 
 def chow_robbins(data: Any, absolute: float, confidence: float = 0.95) -> int | None:
-    """The first `n` with `(sum of squares + 1) / n <= n absolute^2 / t^2`, or None."""
+    """The first `n` with `(sum of squares + 1) / n <= n absolute^2 / t^2`, or None.
+
+    Args:
+        data: independent observations.
+        absolute: the half-width wanted.
+        confidence: the level of the interval.
+
+    Example:
+        `vr.stats.chow_robbins(costs, 0.1)`
+    """
     n, _, squares = _running(data)
     t = special.stdtrit(n - 1, (1 + confidence_level(confidence)) / 2)
     stops = (squares + 1) / n <= n * (positive("absolute", absolute) / t) ** 2
@@ -139,7 +176,18 @@ def two_stage_size(
     confidence: float = 0.95,
     stein: bool = False,
 ) -> int:
-    """The total sample size that a `pilot` sample asks for. `stein` uses Student's quantile."""
+    """The total sample size that a `pilot` sample asks for. `stein` uses Student's quantile.
+
+    Args:
+        pilot: the first observations.
+        absolute: the half-width wanted.
+        relative: the same, as a share of the mean.
+        confidence: the level of the interval.
+        stein: whether to use Stein's rule.
+
+    Example:
+        `vr.stats.two_stage_size(costs[:30], absolute=0.1)`
+    """
     x = _sample(pilot)
     wanted = float(_tolerance(x.mean(), absolute, relative))
     if wanted == 0:
@@ -155,7 +203,15 @@ def _centred(series: Any) -> tuple[np.ndarray, float]:
 
 
 def autocorrelation(series: Any, lags: int | None = None) -> np.ndarray:
-    """The autocorrelations at lags 0 to `lags`, by default at most a quarter of the length."""
+    """The autocorrelations at lags 0 to `lags`, by default at most a quarter of the length.
+
+    Args:
+        series: one sequence, or one run in each row.
+        lags: the last lag.
+
+    Example:
+        `vr.stats.autocorrelation(waits, 50)`
+    """
     x, scale = _centred(series)
     if not scale:
         raise ModelError("The series is constant, so it has no autocorrelation.")
@@ -169,13 +225,27 @@ def autocorrelation(series: Any, lags: int | None = None) -> np.ndarray:
 
 
 def asymptotic_variance(series: Any) -> float:
-    """The limit of `n var(mean)`: the variance times one plus twice the summed autocorrelations."""
+    """The limit of `n var(mean)`: the variance times one plus twice the summed autocorrelations.
+
+    Args:
+        series: one sequence, or one run in each row.
+
+    Example:
+        `vr.stats.asymptotic_variance(waits)`
+    """
     x, scale = _centred(series)
     return float((x**2).mean() * batching.correlation_time(x)) * scale * scale
 
 
 def effective_sample_size(series: Any) -> float:
-    """The number of independent observations whose mean would be as precise."""
+    """The number of independent observations whose mean would be as precise.
+
+    Args:
+        series: one sequence, or one run in each row.
+
+    Example:
+        `vr.stats.effective_sample_size(waits)`
+    """
     x, scale = _centred(series)
     if not scale:
         raise ModelError("The series is constant, so it has no effective sample size.")
@@ -183,13 +253,30 @@ def effective_sample_size(series: Any) -> float:
 
 
 def variance_of_mean(n: int, variance: float, correlations: Any) -> float:
-    """The variance of the mean of `n` stationary terms, from correlations at lags 1, 2, ..."""
+    """The variance of the mean of `n` stationary terms, from correlations at lags 1, 2, ...
+
+    Args:
+        n: the number of terms.
+        variance: that of one.
+        correlations: a list, beyond which they are zero.
+
+    Example:
+        `vr.stats.variance_of_mean(100, 1.0, [0.5, 0.25])`
+    """
     rho = np.asarray(correlations, float)[: whole("n", n, 1) - 1]
     return float(variance * (1 + 2 * ((1 - np.arange(1, len(rho) + 1) / n) * rho).sum()) / n)
 
 
 def welch(series: Any, window: int) -> np.ndarray:
-    """Welch's curve: the mean over runs, averaged over `window` observations to each side."""
+    """Welch's curve: the mean over runs, averaged over `window` observations to each side.
+
+    Args:
+        series: one run in each row.
+        window: the observations to each side.
+
+    Example:
+        `vr.stats.welch(runs, 10)`
+    """
     mean = _series.as_series(series).mean(axis=0)
     at = np.arange(len(mean) - whole("window", window, 0, (len(mean) - 1) // 2))
     reach, running = np.minimum(at, window), np.concatenate([[0], np.cumsum(mean - mean[-1])])
@@ -197,7 +284,15 @@ def welch(series: Any, window: int) -> np.ndarray:
 
 
 def mser(series: Any, batch: int = 5) -> int:
-    """How many observations to delete by the MSER rule, which looks at most halfway."""
+    """How many observations to delete by the MSER rule, which looks at most halfway.
+
+    Args:
+        series: one sequence, or one run in each row.
+        batch: how many observations are averaged first.
+
+    Example:
+        `vr.stats.mser(waits)`
+    """
     return _series.mser(_series.as_series(series), whole("batch", batch, 1))
 
 
@@ -208,7 +303,18 @@ def batch_means(
     lugsail: bool | None = None,
     confidence: float = 0.95,
 ) -> Estimate:
-    """`analyse` with `BatchMeans`, and nothing deleted."""
+    """`analyse` with `BatchMeans`, and nothing deleted.
+
+    Args:
+        series: one sequence, or one run in each row.
+        batches: as for `BatchMeans`.
+        overlap: likewise.
+        lugsail: likewise.
+        confidence: the level of the interval.
+
+    Example:
+        `vr.stats.batch_means(waits, 20)`
+    """
     return analyse(
         series, analysis=BatchMeans(batches, overlap, 0, lugsail=lugsail), confidence=confidence
     )
@@ -217,17 +323,43 @@ def batch_means(
 def replication_deletion(
     series: Any, warmup: int | None = None, confidence: float = 0.95
 ) -> Estimate:
-    """`analyse` with `Replications`: each run's mean after `warmup` is one observation."""
+    """`analyse` with `Replications`: each run's mean after `warmup` is one observation.
+
+    Args:
+        series: one run in each row.
+        warmup: the observations to delete, or None to find them.
+        confidence: the level of the interval.
+
+    Example:
+        `vr.stats.replication_deletion(runs, warmup=100)`
+    """
     return analyse(series, analysis=Replications(warmup), confidence=confidence)
 
 
 def regenerative(series: Any, state: float | None = None, confidence: float = 0.95) -> Estimate:
-    """`analyse` with `Regenerative`: a cycle begins at each observation equal to `state`."""
+    """`analyse` with `Regenerative`: a cycle begins at each observation equal to `state`.
+
+    Args:
+        series: one sequence, or one run in each row.
+        state: by default the commonest value.
+        confidence: the level of the interval.
+
+    Example:
+        `vr.stats.regenerative(waits, state=0)`
+    """
     return analyse(series, analysis=Regenerative(state), confidence=confidence)
 
 
 def daley(interarrival: Distribution, load: float) -> float:
-    """Daley's approximation to the chance that a customer waits in GI/M/1. Exact for M/M/1."""
+    """Daley's approximation to the chance that a customer waits in GI/M/1. Exact for M/M/1.
+
+    Args:
+        interarrival: the law of the times between arrivals.
+        load: the share of time that the server is busy.
+
+    Example:
+        `vr.stats.daley(vr.distributions.Erlang(2), 0.8)`
+    """
     if not positive("load", load) < 1:
         raise ModelError(f"The load must be below 1, not {load!r}.")
     at_zero = interarrival.laplace(1e15 / float(interarrival.mean))[0]

@@ -1,5 +1,7 @@
 """The code in the README, the manual and the examples runs, and the plots show their data."""
 
+import ast
+import inspect
 import re
 import runpy
 import shlex
@@ -55,6 +57,20 @@ def test_the_reference_names_everything_public():
         *vr.extend.__all__,
     ]
     assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_public_docstrings_give_each_parameter_and_an_example():
+    results = (vr.Estimate, vr.Exact, vr.Comparison, vr.Sweep, vr.ModelError, vr.EstimateWarning)
+    undescribed = (*results, vr.stats.Interval, vr.distributions.Distribution)
+    for module in (vr, vr.distributions, vr.stats, vr.plot):
+        for part in (getattr(module, name) for name in module.__all__):
+            if not callable(part) or part in undescribed:
+                continue
+            text = inspect.getdoc(part)
+            ast.parse(re.search(r"Example:\s+`(.*)`", text, re.S)[1])
+            made = part.__init__ if inspect.isclass(part) else part
+            for name in inspect.signature(made).parameters.keys() - {"self"}:
+                assert f"{name}: " in text, (part, name)
 
 
 def example(name):

@@ -34,7 +34,14 @@ class Stop(eqx.Module):
 
 
 class Steps(Stop):
-    """`n` steps of each replication, after the warm-up. A cycle in progress is finished."""
+    """`n` steps of each replication, after the warm-up. A cycle in progress is finished.
+
+    Args:
+        n: how many.
+
+    Example:
+        `vr.estimate(model, reward, stop=vr.Steps(10_000), replications=512)`
+    """
 
     n: int
 
@@ -51,7 +58,14 @@ class Steps(Stop):
 
 
 class Cycles(Stop):
-    """`n` regenerative cycles, or episodes of a finite horizon, in each replication."""
+    """`n` regenerative cycles, or episodes of a finite horizon, in each replication.
+
+    Args:
+        n: how many.
+
+    Example:
+        `vr.estimate(model, reward, stop=vr.Cycles(1000))`
+    """
 
     n: int
     needs_cycles: ClassVar[bool] = True
@@ -68,7 +82,14 @@ class Cycles(Stop):
 
 
 class Seconds(Stop):
-    """About `s` seconds in all, compilation and pilots included."""
+    """About `s` seconds in all, compilation and pilots included.
+
+    Args:
+        s: the time.
+
+    Example:
+        `vr.estimate(model, reward, stop=vr.Seconds(10))`
+    """
 
     s: float
 
@@ -141,6 +162,14 @@ class Precision(_Tolerant):
 
     The run also goes on while a longer one could remove a doubt. After `max_seconds` it ends,
     and the result is flagged.
+
+    Args:
+        relative: the half-width as a share of the value.
+        absolute: the half-width in the reward's units.
+        max_seconds: the time limit, or None for no limit.
+
+    Example:
+        `vr.estimate(model, reward, stop=vr.Precision(relative=0.001))`
     """
 
     def __init__(
@@ -179,6 +208,13 @@ class ChowRobbins(Precision):
     """`Precision(absolute=...)` with Chow and Robbins's guard against an early small variance.
 
     It adds 1 to the sum of squares of the n steps, so it depends on the reward's units.
+
+    Args:
+        absolute: the half-width in the reward's units.
+        max_seconds: the time limit, or None for no limit.
+
+    Example:
+        `vr.estimate(model, reward, stop=vr.ChowRobbins(0.05))`
     """
 
     def __init__(self, absolute: float, max_seconds: float | None = 60) -> None:
@@ -196,6 +232,15 @@ class TwoStage(_Tolerant):
 
     The first stage is lengthened to the warm-up, as shorter runs understate the variance.
     The final half-width is near the tolerance, and may be slightly above it.
+
+    Args:
+        relative: the half-width as a share of the value.
+        absolute: the half-width in the reward's units.
+        pilot: the steps of the first stage.
+        max_seconds: the time limit, or None for no limit.
+
+    Example:
+        `vr.estimate(model, reward, stop=vr.TwoStage(relative=0.01))`
     """
 
     pilot: int

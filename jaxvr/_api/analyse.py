@@ -17,9 +17,15 @@ _MANY_SERIES = 10
 def analyse(series: Any, *, analysis: Analysis | None = None, confidence: float = 0.95) -> Estimate:
     """The steady-state mean of recorded output, with an interval that allows for correlation.
 
-    `series` is one sequence, or an array with one independent run in each row, or a pandas frame
-    with one in each column. By default MSER finds the warm-up, and the analysis is `BatchMeans`,
-    or `Replications` from 10 series on.
+    Args:
+        series: one sequence, a list or array with one independent run in each row, or a pandas
+            frame with one in each column. Runs may differ in length.
+        analysis: by default `BatchMeans`, or `Replications` from 10 runs on. MSER finds the warm-
+            up.
+        confidence: the level of the interval.
+
+    Example:
+        `vr.analyse(waits, analysis=vr.BatchMeans(20))`
     """
     started, data, level = time.perf_counter(), as_runs(series), confidence_level(confidence)
     if analysis is None:

@@ -44,6 +44,18 @@ def long_run_average(
     as `steps` by default. There is no interval and no check of the warm-up: for those use
     `estimate` and `gradient`. Where a parameter moves a probability off zero and the effect cannot
     be solved for, the derivative in it is not finite.
+
+    Args:
+        model: the model.
+        reward: as for `estimate`.
+        key: a JAX random key.
+        steps: those that each replication keeps.
+        replications: how many paths.
+        warmup: the steps before them.
+        method: `Crude`, or a control that can be fitted inside JAX.
+
+    Example:
+        `vr.long_run_average(model, reward, key, steps=1000, replications=256)`
     """
     warn_if_single_precision()
     steps = whole("steps", steps, 1, MOST_STEPS)

@@ -82,7 +82,17 @@ class Comparison:
 def compare(
     model: Model, reward: Any, methods: Sequence[Any] | Mapping[str, Any], **options: Any
 ) -> Comparison:
-    """Run `estimate` with each of `methods`, a list or a dict of names, and tabulate them."""
+    """Run `estimate` with each of `methods`, and tabulate the results.
+
+    Args:
+        model: the model.
+        reward: as for `estimate`.
+        methods: a list, or a dict by name.
+        **options: those of `estimate`.
+
+    Example:
+        `vr.compare(model, reward, [vr.Crude(), vr.Auto()], stop=vr.Steps(5000))`
+    """
     if isinstance(reward, Mapping):
         raise ModelError("compare takes one reward. Call it once for each.")
     if not isinstance(methods, Mapping | list | tuple) or not methods:

@@ -34,12 +34,25 @@ def estimate(
 ) -> Any:
     """The long-run average of `reward`, as an `Estimate` with a confidence interval.
 
-    `reward` is a vector or a `TransitionReward` on a finite chain, and a function `reward(x, args)`
-    on other models. A dict of rewards gives a dict of estimates from the same paths.
+    Options left at None are chosen, and recorded in the result.
 
-    `fit` is "pilot" to fit controls beforehand, or "run" to fit them on the run itself.
-    `devices` is a count, a name such as "gpu", or a list of JAX devices. `checkpoint` is a file to
-    resume from and to keep up to date. Options left at None are chosen, and recorded in the result.
+    Args:
+        model: a finite chain, an event model, a step model or a queue.
+        reward: a vector or a `TransitionReward` on a finite chain, and `reward(x, args)` on other
+            models. A dict of rewards gives a dict of estimates from the same paths.
+        method: how to reduce the variance. A list of controls is fitted jointly.
+        analysis: how paths become an interval.
+        stop: when to end.
+        replications: how many paths to run side by side.
+        seed: a whole number of up to 64 bits.
+        confidence: the level of the interval.
+        fit: "pilot" to fit controls beforehand, or "run" to fit them on the run itself.
+        progress: whether to show a bar on standard error.
+        devices: a count, a name such as "gpu", or a list of JAX devices.
+        checkpoint: a file to resume from and to keep up to date.
+
+    Example:
+        `vr.estimate(*vr.zoo.tandem(), stop=vr.Precision(relative=0.001))`
     """
     request = Request(
         method, analysis, stop, replications, seed, confidence, fit, progress, devices, checkpoint

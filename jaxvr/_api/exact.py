@@ -37,6 +37,14 @@ def exact(model: FiniteChain, reward: Any, *, method: Any = _CRUDE) -> Any:
     """The true long-run average, and the asymptotic variance that `method` would have, as `Exact`.
 
     Fitted controls get their best coefficients. A dict of rewards gives a dict.
+
+    Args:
+        model: a finite chain.
+        reward: as for `estimate`.
+        method: the method to judge.
+
+    Example:
+        `vr.exact(*vr.zoo.mm1(), method=vr.MultipleEstimates(3)).variance_reduction`
     """
     chain, method = _finite(model, "exact"), as_method(method)
     if isinstance(reward, Mapping):
@@ -67,7 +75,14 @@ def _of_controls(chain: FiniteChain, plan: Plan) -> Exact:
 
 
 def stationary(model: FiniteChain) -> Any:
-    """The long-run share of time in each state. It works under `jit`, `vmap` and `grad`."""
+    """The long-run share of time in each state. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: a finite chain.
+
+    Example:
+        `vr.stationary(vr.zoo.mm1().model)`
+    """
     chain = _finite(model, "stationary")
     if is_traced(chain):
         warn_if_single_precision()
@@ -80,6 +95,13 @@ def poisson(model: FiniteChain, reward: Any) -> Any:
     """The `g` with `Qg = r - f` (in discrete time `Pg - g = r - f`) and stationary mean zero.
 
     `PoissonControl(g)` then leaves no variance. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: a finite chain.
+        reward: as for `estimate`.
+
+    Example:
+        `vr.poisson(*vr.zoo.mm1())`
     """
     chain = _finite(model, "poisson")
     y, d = chain.expected(chain.meter(reward)[0]).values, chain.durations

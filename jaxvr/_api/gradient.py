@@ -48,11 +48,19 @@ def gradient(
 ) -> Estimate:
     """The derivative of the average of `model, reward = build(theta)`, shaped like `theta`.
 
-    `build` must be JAX-traceable. `estimator` is "auto", "pathwise" or "likelihood-ratio".
-    `trace` is the number of steps over which scores are kept, in place of regenerative cycles.
-    The other options are those of `estimate`. The average itself is in `choices["value"]`, and
-    `variance_reduction` compares the summed variance with that of the crude likelihood ratio,
-    which takes a short run of its own unless `baseline` is false.
+    The average itself is in `choices["value"]`.
+
+    Args:
+        build: a JAX-traceable function of `theta`.
+        theta: any pytree of numbers.
+        estimator: "auto", "pathwise" or "likelihood-ratio".
+        trace: the steps over which scores are kept, in place of regenerative cycles.
+        baseline: whether to make a short run of the crude likelihood ratio, against whose summed
+            variance `variance_reduction` is measured.
+        **options: those of `estimate`.
+
+    Example:
+        `vr.gradient(lambda load: vr.zoo.tandem(2, load), 0.7)`
     """
     one_of("estimator", estimator, ("auto", PATHWISE, LIKELIHOOD))
     request = request_of("gradient", options)

@@ -30,6 +30,16 @@ def perfect_sample(
     On a finite chain, paths from every state are run from ever further back until they meet. In
     continuous time the law is that of time. A `StepModel` must be monotone, and needs its `least`
     and `greatest` states.
+
+    Args:
+        model: a finite chain, or a monotone step model.
+        n: how many draws.
+        seed: a whole number of up to 64 bits.
+        least: the lowest state of a step model.
+        greatest: its highest.
+
+    Example:
+        `vr.perfect_sample(vr.zoo.mm1().model, 1000)`
     """
     n, seed = whole("n", n, 1, 2**27), whole("seed", seed, 0, 2**64 - 1)
     with jax.enable_x64():

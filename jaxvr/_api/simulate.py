@@ -20,6 +20,15 @@ def simulate(model: Model, key: Array, *, steps: int, replications: int) -> PyTr
     """Paths from the start: each array of the state gains the leading axes (replications, steps).
 
     The first entry of a path is the start. In continuous time these are the jump chain's paths.
+
+    Args:
+        model: the model.
+        key: a JAX random key.
+        steps: the length of each path.
+        replications: how many paths.
+
+    Example:
+        `vr.simulate(model, jax.random.key(0), steps=100, replications=8)`
     """
     warn_if_single_precision()
     steps = whole("steps", steps, 1, MOST_STEPS)

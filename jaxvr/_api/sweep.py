@@ -144,9 +144,16 @@ def sweep(
 ) -> Sweep:
     """Estimate `model, reward = build(theta)` at each of `thetas`, with common random numbers.
 
-    `thetas` is a list or array of parameter values, or a dict of equally long lists. All points
-    use the method and analysis chosen for the first, so they share one compilation. `gradients`
-    adds the gradient at each point. The other options are those of `estimate`.
+    All points use the method and analysis chosen for the first, so they share one compilation.
+
+    Args:
+        build: a function of one value of the parameters.
+        thetas: a list or array of values, or a dict of equally long lists.
+        gradients: whether to add the gradient at each point.
+        **options: those of `estimate`.
+
+    Example:
+        `vr.sweep(vr.zoo.mm1, [0.7, 0.8, 0.9]).difference(1, 0)`
     """
     if options.get("checkpoint") is not None:
         raise ModelError("A checkpoint holds one run. Use estimate, or a study, which resumes.")

@@ -39,8 +39,8 @@ SHORT_WARMUP = Doubt(
 _SELDOM = 30
 # Of a standard error. Scouts seldom take the likeliest way, so they understate what they find.
 _WORTH_MENTIONING = 0.05
-# Of the deviation of the run's whole sum. At most 10 such steps can have been seen.
-_SHOWS = 0.3
+# Of the deviation of the run's whole sum. One such step would have skewed it past the limit.
+_SHOWS = 0.7
 
 
 def doubts_of(mixing: Mixing) -> tuple[Doubt, ...]:

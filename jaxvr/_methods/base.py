@@ -69,7 +69,11 @@ class Method(eqx.Module):
 
 
 class Crude(Method):
-    """No variance reduction. Transition rewards are paid as they are sampled."""
+    """No variance reduction. Transition rewards are paid as they are sampled.
+
+    Example:
+        `vr.estimate(model, reward, method=vr.Crude())`
+    """
 
     differentiable: ClassVar[bool] = True
 

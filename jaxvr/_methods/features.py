@@ -102,7 +102,14 @@ class Monomials(FeatureMap):
 
 
 class Polynomial(Features):
-    """Every monomial in the state's numbers, up to `degree`."""
+    """Every monomial in the state's numbers, up to `degree`.
+
+    Args:
+        degree: from 0 to 12.
+
+    Example:
+        `vr.PoissonControl(vr.Polynomial(2))`
+    """
 
     degree: int
 
@@ -142,7 +149,14 @@ def as_vector(values: Any) -> Array:
 
 
 class Basis(Features):
-    """Your own functions: `features(x, args)` gives a list or array, or is a list of functions."""
+    """Your own functions: `features(x, args)` gives a list or array, or is a list of functions.
+
+    Args:
+        features: one function that gives several numbers, or a list of functions.
+
+    Example:
+        `vr.PoissonControl(vr.Basis(lambda x, args: [x[0], x[0] ** 2, x[0] * x[1]]))`
+    """
 
     features: tuple[Callable, ...]
 

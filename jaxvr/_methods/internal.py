@@ -35,8 +35,15 @@ class CycleControl(Control):
 class InternalControl(CycleControl):
     """The sum of `y - guess * d` over steps 0 to `steps` of each cycle, less its exact mean.
 
-    `guess` is a rough value of the answer. `side` is "top" or "bottom": both have the same
-    asymptotic variance, and the top is safer in short runs.
+    Args:
+        steps: the last step of a cycle that counts.
+        guess: a rough value of the answer.
+        return_state: where cycles begin; by default a frequent state.
+        side: "top" or "bottom". Their asymptotic variance is the same, and the top is safer in
+            short runs.
+
+    Example:
+        `vr.estimate(chain, reward, method=vr.InternalControl(5, guess=4.0))`
     """
 
     steps: int

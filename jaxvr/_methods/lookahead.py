@@ -27,6 +27,12 @@ class MultipleEstimates(Control):
     """Heidelberger's mixture of the estimates from `y, Py, ..., P^k y`, which share one mean.
 
     The controls are `P^j y - y` for j from 1 to `k`.
+
+    Args:
+        k: the highest power of `P`.
+
+    Example:
+        `vr.estimate(chain, reward, method=vr.MultipleEstimates(3))`
     """
 
     k: int
@@ -65,6 +71,13 @@ class Smoothing(Control):
     `f` is the reward's mean over the next jump, and `g` comes from `k` steps of `g <- f + Pg`
     from `initial`, or from zero, which gives `P^k f`. A chain in continuous time is uniformised
     for those steps, and a periodic one is made lazy, so that they converge.
+
+    Args:
+        k: the number of steps.
+        initial: a first guess at `g`.
+
+    Example:
+        `vr.estimate(chain, reward, method=vr.Smoothing(10))`
     """
 
     k: int

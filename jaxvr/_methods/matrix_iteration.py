@@ -25,9 +25,15 @@ class MatrixIteration(Control):
     `T` is `P` without its column for the return state. Sweep j gives the control
     `Tv_j - v_j`, plus `v_j` at the return state, which is `Pg - g` for `g = v_j` set to zero there.
 
-    `scheme` is "gauss-seidel", "jacobi" or "sor" (with `omega`). `initial` is a starting vector,
-    or "pilot" to estimate one from a few cycles. `return_state` defaults to the start if that is
-    frequent, and otherwise to a state that is.
+    Args:
+        k: the number of sweeps.
+        scheme: "gauss-seidel", "jacobi" or "sor".
+        return_state: by default the start if that is frequent, and otherwise a state that is.
+        initial: a starting vector, or "pilot" to estimate one from a few cycles.
+        omega: the relaxation of "sor".
+
+    Example:
+        `vr.estimate(chain, reward, method=vr.MatrixIteration(3))`
     """
 
     k: int

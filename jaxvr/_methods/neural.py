@@ -57,6 +57,15 @@ class Neural(eqx.Module):
 
     Adam takes `steps` steps on the variance of sums over windows of fresh pilot paths. The network
     is then frozen, and its weight is fitted like any other control's.
+
+    Args:
+        width: the units in a layer.
+        depth: the hidden layers.
+        steps: the steps of training.
+        learning_rate: Adam's.
+
+    Example:
+        `vr.estimate(model, reward, method=vr.PoissonControl(vr.Neural()))`
     """
 
     width: int

@@ -26,8 +26,15 @@ Terms = tuple[tuple[int, ...], ...]
 class NoiseControl(Control):
     """`features` of the state times powers of the next noise, up to `order`, less their means.
 
-    The noise is independent of the state, so each has mean zero. `features` is `Polynomial`,
-    `Basis` or a function `features(x, args)`. `Polynomial(0)` is the classical external control.
+    The noise is independent of the state, so each has mean zero. With `Polynomial(0)` this is the
+    classical external control.
+
+    Args:
+        features: `Polynomial`, `Basis` or a function `features(x, args)`.
+        order: the highest power of the noise.
+
+    Example:
+        `vr.estimate(queue, reward, method=vr.NoiseControl(vr.Polynomial(2)))`
     """
 
     features: Any

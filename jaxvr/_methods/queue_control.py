@@ -27,6 +27,13 @@ class QueueControl(CycleControl):
 
     The means are exact for M/G/1 and GI/M/1. In other queues the mean of `tau` is unknown, so
     that term is left out, and an independent copy of `D` stands in for its mean.
+
+    Args:
+        kind: 1 to 4.
+        side: "top" or "bottom", as for `InternalControl`.
+
+    Example:
+        `vr.estimate(queue, reward, method=vr.QueueControl(4))`
     """
 
     kind: int

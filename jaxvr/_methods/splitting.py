@@ -31,9 +31,15 @@ Sums = Callable[[Meter], np.ndarray]
 class Splitting(Method):
     """Runs `factors[i]` copies of a path while its `importance` is at least `levels[i]`.
 
-    `importance(x, args)` should grow as the rare event nears; on a finite chain it may be a vector,
-    or be left out. `levels` and `factors` come from a pilot unless given. Factors are at least 1
-    and need not be whole. On a finite chain, levels without an importance refer to state numbers.
+    Args:
+        importance: `importance(x, args)`, which should grow as the rare event nears. On a finite
+            chain it may be a vector, or be left out.
+        levels: increasing numbers, or None to find them. On a finite chain, levels without an
+            importance refer to state numbers.
+        factors: numbers of at least 1, which need not be whole, or None to find them.
+
+    Example:
+        `vr.estimate(model, reward, method=vr.Splitting(lambda x, args: x[1]))`
     """
 
     importance: Any

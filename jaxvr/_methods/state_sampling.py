@@ -22,10 +22,15 @@ _PILOT_SAMPLES = 256  # of each state
 class StateSampling(Method):
     """Samples state `i`'s jump and holding time `m_i` times, for a variance of `sum(c_i / m_i)`.
 
-    `allocation` is "optimal" (`m` in proportion to `sqrt(c)`, from the model), "pilot" (the same,
-    with `c` from a first sample), "natural" (as a path would visit them), or a weight for each
-    state. A step is one sample. The result's `choices["error_shares"]` has each state's part of
-    the variance.
+    A step is one sample. `choices["error_shares"]` has each state's part of the variance.
+
+    Args:
+        allocation: "optimal" (`m` in proportion to `sqrt(c)`, from the model), "pilot" (the same,
+            with `c` from a first sample), "natural" (as a path would visit them), or a weight for
+            each state.
+
+    Example:
+        `vr.estimate(chain, reward, method=vr.StateSampling("pilot"))`
     """
 
     allocation: Any

@@ -138,9 +138,16 @@ class EventWalk(Dynamics):
 class EventModel(FunctionModel):
     """A chain on integer vectors: event `k` adds `jumps[k]` at rate `rates(x, args)[k]`.
 
-    `jumps` is (K, D) and `start` has D entries. `rates` is ordinary JAX for one replication, and
-    returns K numbers as a list or an array. `args` is any pytree; changing its numbers compiles
-    nothing. The state space need not be bounded.
+    The state space need not be bounded.
+
+    Args:
+        jumps: K rows of D whole numbers.
+        rates: ordinary JAX for one replication, which gives K numbers as a list or an array.
+        start: D whole numbers, or `Starts`.
+        args: any pytree or plain object. Changing its numbers compiles nothing.
+
+    Example:
+        `vr.EventModel([[1], [-1]], lambda x, args: [0.8, 1.0 * (x[0] > 0)], start=[0])`
     """
 
     rates: Callable

@@ -218,8 +218,14 @@ class FiniteChain(Model):
 class MarkovChain(FiniteChain):
     """A discrete-time chain: `P[i, j]` is the probability of moving from `i` to `j`.
 
-    `P` may be nested lists, a NumPy or JAX array, a SciPy sparse matrix (which stays sparse), a
-    pandas frame or a QuantEcon chain. `names` gives each state a name.
+    Args:
+        P: nested lists, a NumPy or JAX array, a SciPy sparse matrix (which stays sparse), a pandas
+            frame or a QuantEcon chain.
+        start: a state, its name, a vector of probabilities, or `Starts`.
+        names: a name for each state.
+
+    Example:
+        `vr.MarkovChain([[0.9, 0.1], [0.5, 0.5]], names=["dry", "wet"])`
     """
 
     def __init__(self, P: Any, *, start: Any = None, names: Sequence[Any] | None = None) -> None:
@@ -230,8 +236,17 @@ class MarkovChain(FiniteChain):
 class SemiMarkovChain(FiniteChain):
     """Jumps by `P`, and stays in state `i` for a time with mean `holding_mean[i]`.
 
-    Long-run averages depend only on the means. `holding_variance` (zero if omitted) matters
-    where holding times are sampled.
+    Long-run averages depend only on the means. Variances matter where holding times are sampled.
+
+    Args:
+        P: the jump chain's matrix.
+        holding_mean: one number for each state.
+        holding_variance: the same, or None for zeros.
+        start: a state, its name, a vector of probabilities, or `Starts`.
+        names: a name for each state.
+
+    Example:
+        `vr.SemiMarkovChain([[0, 1], [1, 0]], holding_mean=[100, 2])`
     """
 
     def __init__(
@@ -261,6 +276,14 @@ class ContinuousChain(FiniteChain):
 
     A negative diagonal entry must balance its row. A positive one is a self-loop, which earns
     transition rewards. A state with no rate out is absorbing.
+
+    Args:
+        Q: the square matrix, in any form that `MarkovChain` takes.
+        start: a state, its name, a vector of probabilities, or `Starts`.
+        names: a name for each state.
+
+    Example:
+        `vr.ContinuousChain([[-0.1, 0.1], [2, -2]], names=["up", "down"])`
     """
 
     def __init__(self, Q: Any, *, start: Any = None, names: Sequence[Any] | None = None) -> None:

@@ -15,7 +15,12 @@ from jaxvr._models.labels import by_name, frame_by_name
 class TransitionReward(eqx.Module):
     """Pays `F[i, j]` on each jump from `i` to `j`, with an optional state reward beside it.
 
-    `F` is a dense or sparse square matrix. In continuous time `state` accrues per unit of time.
+    Args:
+        F: a dense or sparse square matrix, or a labelled frame.
+        state: a vector. In continuous time it accrues per unit of time.
+
+    Example:
+        `vr.TransitionReward([[0, 50], [0, 0]], state=[0, 10])`
     """
 
     F: Any

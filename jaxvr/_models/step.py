@@ -135,9 +135,16 @@ class Stepper(Dynamics):
 class StepModel(FunctionModel):
     """A discrete-time chain `x' = step(x, noise, args)`, on any pytree of arrays.
 
-    `noise` is a distribution from `jaxvr.distributions` or a tuple of them, and the step gets a
-    draw or a tuple of draws. With `noise=None` it gets a JAX key. Declared noise is faster, and
-    is what `NoiseControl` and likelihood ratios work from.
+    Args:
+        step: ordinary JAX for one replication, which gives the whole next state.
+        start: a state, or `Starts`.
+        noise: a law from `jaxvr.distributions` or a tuple of them, of which the step gets draws.
+            With None it gets a JAX key. Declared noise is faster, and is what controls and
+            likelihood ratios work from.
+        args: any pytree or plain object. Changing its numbers compiles nothing.
+
+    Example:
+        `vr.StepModel(lambda x, noise, args: 0.9 * x + noise, 0.0, vr.distributions.Normal())`
     """
 
     step: Callable

@@ -35,11 +35,15 @@ def load(
 ) -> FiniteChain:
     """A chain from a table, a workbook, an array file, Matrix Market, or PRISM's or Storm's files.
 
-    `kind` is "dtmc", "ctmc", or "counts" for a table whose rows are to be divided by their sums.
-    It is needed only for counts, and for rates with no negative diagonal.
+    Args:
+        path: the file.
+        kind: "dtmc", "ctmc", or "counts" for a table whose rows are to be divided by their sums. It
+            is needed only for counts, and for rates with no negative diagonal.
+        absorbing: states with a column but no row, as in a rating matrix, that are never left.
+        spread: such states to remove. Their share of each row goes to the others in proportion.
 
-    A rating matrix has states with a column but no row. Those in `absorbing` are never left. Those
-    in `spread` are removed, and their share of each row goes to the others in proportion.
+    Example:
+        `vr.load("ratings.csv", absorbing=["D"], spread=["NR"])`
     """
     file, part = split_part(path)
     kind = one_of("kind", kind.lower() if isinstance(kind, str) else kind, KINDS)
@@ -134,10 +138,16 @@ def _load_explicit(path: Path, kind: str | None) -> FiniteChain:
 def load_reward(
     path: Source | list[Source], model: FiniteChain, *, label: str | None = None
 ) -> Any:
-    """A reward for `model`: a vector, or a `TransitionReward`. A list of files adds up.
+    """A reward for `model`: a vector, or a `TransitionReward`.
 
-    `label` names a label in a `.lab` file (whose states get the reward 1), a reward structure in a
-    `.pexp` file, or a column of a table.
+    Args:
+        path: a file, or a list of files, which add up.
+        model: the chain that it belongs to.
+        label: a label in a `.lab` file (whose states get the reward 1), a reward structure in a
+            `.pexp` file, or a column of a table.
+
+    Example:
+        `vr.load_reward("costs.csv", chain, label="repair")`
     """
     if not isinstance(model, FiniteChain):
         raise ModelError(
