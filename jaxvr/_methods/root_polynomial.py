@@ -38,7 +38,7 @@ class RootPolynomial(RichFeatures):
         `vr.estimate(model, reward, method=vr.PoissonControl(vr.RootPolynomial(6)))`
     """
 
-    def __init__(self, degree: int) -> None:
+    def __init__(self, degree: int = 6) -> None:
         self.degree = whole("degree", degree, 1, 12)
 
     def count(self, plan: Plan) -> int:
