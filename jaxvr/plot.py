@@ -83,7 +83,7 @@ def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) 
     if truth is not None:
         ax.axhline(truth, color=_ORANGE, linestyle="--", label="true value")
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 
@@ -117,7 +117,7 @@ def welch(series: Any, window: int | None = None, ax: Any = None) -> Any:
     ax = _axes(ax, "observation", f"moving average over ±{window}")
     ax.plot(shown, curve[shown], color=_BLUE)
     ax.axvline(cut := stats.mser(data), color=_ORANGE, linestyle="--", label=f"MSER deletes {cut}")
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 
@@ -139,7 +139,7 @@ def autocorrelation(series: Any, lags: int | None = None, ax: Any = None) -> Any
     ax = _axes(ax, "lag", "autocorrelation")
     ax.axhspan(-noise, noise, color=_GREY, alpha=0.25, linewidth=0, label="95% band if independent")
     ax.plot(rho, ".-" if len(rho) < 80 else "-", color=_BLUE)
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 
@@ -196,7 +196,7 @@ def variance_against_k(
         ]
         ax.semilogy(list(ks), left, "o-", label=getattr(method, "__name__", "method"))
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 
@@ -233,7 +233,7 @@ def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
     for i, slope in enumerate(result.gradients):
         tangent = result.value[i] + named_numbers(slope.value)[name] * reach
         ax.plot(x[i] + reach, tangent, color=_ORANGE, label=None if i else "gradient")
-    ax.legend(frameon=False)
+    ax.legend()
     return ax.figure
 
 

@@ -1,6 +1,7 @@
 """Independent replications, each with its start deleted."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -258,8 +259,8 @@ class WindowSampler(Sampler):
         for step in set(marks.tolist()) - set(ends.tolist()):
             if not self.trail.is_doubling(step):
                 del self.trail[step]
-        marked = self.run.gathered(np.stack([self.trail[step].sums for step in ends], axis=1))
-        return np.diff(marked.swapaxes(1, 2))
+        cells = [self.trail.own_between(*pair) for pair in itertools.pairwise(ends.tolist())]
+        return self.run.gathered(np.stack(cells, axis=1)).swapaxes(1, 2)
 
     def steps(self) -> int:
         return self.run.steps()

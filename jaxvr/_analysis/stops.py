@@ -149,6 +149,8 @@ class _Tolerant(Stop):
         advice = (
             "give an absolute tolerance, as the value may be zero" if near_zero else "ask for less"
         )
+        if job.resumes and job.method is not None:
+            advice += ". A checkpoint keeps Auto's first choice, so a fresh run may be far quicker"
         return reading.doubting(
             Doubt(
                 f"The precision was not reached in {job.seconds:.3g} s: the half-width is "

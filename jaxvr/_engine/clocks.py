@@ -22,7 +22,9 @@ def clock_period(run: Run) -> int:
     path, alike = _watch(run, _GLANCE)
     if not np.ptp(path[alike][:, _GLANCE // 2 :], axis=1).any():
         return 1
-    while path.shape[1] < _LONGEST_WATCH and not run.job.expired(0.1):
+    while path.shape[1] < _LONGEST_WATCH:
+        if path.shape[1] >= _LEAST_WATCH and run.job.expired(0.3):
+            break
         more, still = _watch(run, max(path.shape[1], _LEAST_WATCH - path.shape[1]))
         path, alike = np.hstack([path, more]), alike & still
         if period := _period(path[alike][:, path.shape[1] // 4 :]):

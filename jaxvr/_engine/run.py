@@ -105,6 +105,10 @@ class Run:
         sums = self.flushed + self.lanes.sums
         return sums + self._stepping.centres * sums[0] if self.process.centres else sums
 
+    def balanced(self, sums: np.ndarray, first: int, last: int) -> np.ndarray:
+        """A difference of `own_sums`, corrected for a window that is no multiple of the gap."""
+        return self._stepping.balanced(sums, first, last)
+
     def states(self) -> PyTree:
         """The present state of every replication."""
         return self.gathered(self.lanes.state)

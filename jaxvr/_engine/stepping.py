@@ -64,6 +64,18 @@ class Stepping:
             batches.append(jax.tree.map(lambda pile, n=count: np.asarray(pile)[:n], kept))
         return tile, jax.tree.map(lambda *piles: np.concatenate(piles), *batches)
 
+    def balanced(self, sums: np.ndarray, first: int, last: int) -> np.ndarray:
+        """Sums from step `first` to `last`, whose kept states stand for just those steps."""
+        if self._reader is None or not (kept := self._kept_by(last) - self._kept_by(first)):
+            return sums
+        centred = self.centres * sums[0]
+        scaled = centred + (sums - centred) * ((last - first) / (kept * self.gap))
+        return np.where(self.thinned_rows[:, None], scaled, sums)
+
+    def _kept_by(self, clock: int) -> int:
+        strides, rest = divmod(clock, self.gap)
+        return strides + (rest >= self.gap - strides // self.slots % self.gap)
+
     def finish_cycles(self, tile: Lanes, clock: int, steps: int) -> Lanes:
         return self._cycles.call(finish_cycles, tile, self.key, _clock(clock, steps, 0))[0]
 

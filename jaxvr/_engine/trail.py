@@ -95,7 +95,10 @@ class Trail(dict[int, Mark]):
 
     def between(self, first: int, last: int) -> np.ndarray:
         """The sums from one mark to another, for the replications of all hosts."""
-        return self.run.gathered(self[last].sums - self[first].sums)
+        return self.run.gathered(self.own_between(first, last))
+
+    def own_between(self, first: int, last: int) -> np.ndarray:
+        return self.run.balanced(self[last].sums - self[first].sums, first, last)
 
     def drift(self, first: int, middle: int, last: int, slack: float = 0.0) -> float:
         """The sharpest difference between two windows, in standard errors.
@@ -180,7 +183,7 @@ class Trail(dict[int, Mark]):
 
     def _window(self, first: int, last: int) -> np.ndarray:
         """The watched sums, the number of steps, and last the duration."""
-        sums = self[last].sums - self[first].sums
+        sums = self.own_between(first, last)
         return np.vstack([sums[self.watched], np.full_like(sums[:1], last - first), sums[:1]])
 
     def _ratios(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

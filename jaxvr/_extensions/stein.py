@@ -1,5 +1,6 @@
 """Stein's controls, for a sampler whose target is known up to a constant."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -38,8 +39,10 @@ class SteinControl(Control):
     pure: ClassVar[bool] = False
 
     def __init__(self, logdensity: Callable, degree: int = 2) -> None:
-        if not callable(logdensity):
-            raise ModelError("logdensity must be a function logdensity(x, args).")
+        try:
+            inspect.signature(logdensity).bind("x", "args")
+        except TypeError:
+            raise ModelError("logdensity must be a function logdensity(x, args).") from None
         if degree not in range(1, 7):
             raise ModelError(f"degree must be a whole number from 1 to 6, not {degree!r}.")
         self.logdensity, self.degree = logdensity, int(degree)

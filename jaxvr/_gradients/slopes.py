@@ -16,8 +16,9 @@ from jaxvr._engine.run import Run
 from jaxvr._engine.team import select
 from jaxvr._gradients.estimators import MAYBE
 from jaxvr._gradients.tangents import Tangents
-from jaxvr._linalg.regression import fit_ratio, norm
+from jaxvr._linalg.regression import about_ratio, fit_ratio, norm
 from jaxvr._models.base import Meter, Move
+from jaxvr._questions.dilution import least_share, share_to_restore
 from jaxvr._questions.ratio import quantile, read_channel
 
 _TRUNCATED = Doubt(
@@ -119,10 +120,12 @@ class _Slopes:
         if len(d) >= 256 and has_control:
             weights, fitted = fit_ratio(terms, d, control[None])
             terms = terms + weights[0] * control
+        sizes = np.abs(sums.top).sum() + abs(sums.y.sum() / time) * np.abs(sums.bottom).sum()
+        if has_control and norm(about_ratio(terms, d)) > _ROUNDING * sizes:
+            terms = terms + self._restored(index, about_ratio(terms, d), control, d)
         slope = float(terms.sum() / time)
         residual = terms - slope * d
         size, freedom = sample.deviation(residual, fitted)
-        sizes = np.abs(sums.top).sum() + abs(sums.y.sum() / time) * np.abs(sums.bottom).sum()
         flat, stderr = bool(size <= _ROUNDING * sizes), float(max(size, _ROUNDING * sizes) / time)
         if not sample.examined:
             return Reading(slope, stderr, quantile(self.plan.job.confidence, freedom) * stderr)
@@ -140,6 +143,17 @@ class _Slopes:
         if self._truncates(sums, reading):
             reading = reading.doubting(_TRUNCATED)
         return reading.doubting(_UNFIRED) if self._misses_an_event(sums) else reading
+
+    def _restored(
+        self, index: int, residual: np.ndarray, control: np.ndarray, d: np.ndarray
+    ) -> np.ndarray | float:
+        """Noise of mean zero that dilutes a slope as the raw reward dilutes a value."""
+        if self.plan.model.has_matrix:
+            return 0.0
+        # A crude slope is about as noisy as the raw reward times the scores over one memory.
+        noise = control * math.sqrt(self.plan.pilot.warmup / 8) / (abs(self.theta[index]) or 1)
+        least = least_share(self.plan, self.sample)
+        return noise * share_to_restore(residual, about_ratio(noise, d), least)
 
     def _truncates(self, sums: _Sums, reading: Reading) -> bool:
         if not sums.oldest:

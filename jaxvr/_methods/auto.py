@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from jaxvr._engine.pilot import TIME_SHARE
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.trail import Mixing
 from jaxvr._methods import auto_finite, auto_folded, auto_rich
@@ -37,13 +38,21 @@ class Auto(Method):
             return plan
         route = job.remember("route", lambda: _route(plan))
         if route == _RICH:
-            job.choices["why"] = "No control removed enough variance to repay its cost."
             if isinstance(plan.model.successors(), Neighbours):
-                return auto_rich.prepare(plan) or plan
+                return auto_rich.prepare(plan) or _without_control(plan)
             to_beat = float(job.remember("to beat", lambda: auto_folded.predicted_seconds(plan)))
             if improved := auto_rich.prepare(plan, to_beat):
                 return improved
         return auto_folded.prepare(plan)
+
+
+def _without_control(plan: Plan) -> Plan:
+    plan.job.choices["why"] = (
+        "The time for pilots ran out before a good control was found. Allow more."
+        if plan.job.expired(TIME_SHARE)
+        else "No control removed enough variance to repay its cost."
+    )
+    return plan
 
 
 def _against_controls(plan: Plan) -> str:

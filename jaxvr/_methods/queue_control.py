@@ -43,7 +43,10 @@ class QueueControl(CycleControl):
 
     def arrange(self, plan: Plan) -> Plan:
         self.require(
-            plan, SingleServerQueue, "a SingleServerQueue", "InternalControl or NoiseControl"
+            plan,
+            SingleServerQueue,
+            "a SingleServerQueue",
+            "InternalControl on a finite chain, or Auto",
         )
         return plan.returning_to(0.0)
 

@@ -210,7 +210,8 @@ def _check_rows(graph: Graph, values: np.ndarray, sums: np.ndarray, least_digits
         )
     raise ModelError(
         f"Row {graph.name(row)} sums to {sums[row]:.10g}, not 1. "
-        "Correct it, or if these are rates, make it a ContinuousChain (--kind ctmc)."
+        "Correct it; or if these are rates, make it a ContinuousChain (--kind ctmc); or if they "
+        "are counts, divide each row by its sum (--kind counts)."
     )
 
 

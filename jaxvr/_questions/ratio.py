@@ -10,14 +10,14 @@ from jaxvr._checks.audit import bounds_are_better, is_confirmed
 from jaxvr._checks.controls import varies_elsewhere
 from jaxvr._checks.evidence import NO_VARIANCE, Evidence, Simulated
 from jaxvr._checks.gate import examine
-from jaxvr._checks.shape import EASY_SKEW, MOST_SKEW, is_skewed
+from jaxvr._checks.shape import MOST_SKEW, is_skewed
 from jaxvr._engine.plan import Channel, Doubt, Plan, Reading, Sample
 from jaxvr._linalg.regression import fit_ratio, norm
 from jaxvr._models.base import Meter, cached
 from jaxvr._models.tables import EPSILON
+from jaxvr._questions.dilution import least_share, share_to_restore
 
 _ROUNDING = 1e-12  # of a long sum, relative to the size of its terms
-_DILUTED = 0.16  # skewness; well below the doubted level, where coverage already suffers
 
 
 def quantile(confidence: float, freedom: float = math.inf) -> float:
@@ -54,7 +54,7 @@ class _Average:
         self.raw_ratio = self.rows(channel.raw, units).sum() / units[0].sum()
         self._measure(units)
         if self.has_control and not (plan.model.has_matrix or channel.on_bottom):
-            self._dilute(units)
+            self._dilute(sample)
 
     def rows(self, meter: Meter, sums: np.ndarray) -> np.ndarray:
         return sums[self.plan.process.rows(meter).start]
@@ -77,21 +77,12 @@ class _Average:
         self.ratio = self.top.sum() / self.bottom.sum() if self.bottom.sum() else math.nan
         self.residual = self.top - self.ratio * self.bottom
 
-    def _dilute(self, units: np.ndarray) -> None:
-        """Weaken a control whose few misfits hold the variance, until the errors look normal.
-
-        Any weight on a control is unbiased, and a wider interval that covers beats a doubt.
-        """
-        raw, left = self.raw_residual_of(units), float(norm(self.residual))
-        if not left > _ROUNDING * np.abs(self.top).sum() or not is_skewed(self.residual, _DILUTED):
-            return
-        share = 0.5 * left / (float(norm(raw)) or math.inf)
-        while 0 < share < 0.5:
-            if not is_skewed(self.residual + share * (raw - self.residual), EASY_SKEW):
-                self.raw_share = share
-                self._measure(units)
-                return
-            share *= math.sqrt(2)
+    def _dilute(self, sample: Sample) -> None:
+        if not norm(self.residual) > _ROUNDING * np.abs(self.top).sum():
+            return  # perhaps exact, which the scouts will tell
+        removed = self.raw_residual_of(sample.units) - self.residual
+        self.raw_share = share_to_restore(self.residual, removed, least_share(self.plan, sample))
+        self._measure(sample.units)
 
 
 def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxvr as vr
+from jaxvr._engine.job import Job
 from jaxvr.distributions import Exponential, Normal, Uniform
 from tests.helpers import assert_near, first, flagged, itself
 
@@ -125,6 +126,16 @@ def test_a_clock_in_the_state_is_ordinary(period):
 
     shop = vr.StepModel(step, {"minute": 0, "sold": 0.0}, Exponential())
     assert_near(vr.estimate(shop, lambda x, _: x["sold"], **BRIEF), 3)
+
+
+def test_a_short_time_limit_does_not_hide_a_clock(monkeypatch):
+    def step(x, noise, _):
+        return {"hour": (x["hour"] + 1) % 168, "load": noise + 7 * (x["hour"] < 24)}
+
+    # As if compiling had taken a fifth of the time.
+    monkeypatch.setattr(Job, "expired", lambda job, share=1.0: share < 0.2)
+    week = vr.StepModel(step, {"hour": 0, "load": 0.0}, Normal())
+    assert_near(vr.estimate(week, lambda x, _: x["load"], **BRIEF), 1)
 
 
 def test_one_long_replication_is_ordinary():

@@ -88,6 +88,26 @@ def test_a_slope_and_a_sweep_get_the_same_control():
     assert difference.stderr < 2e-3
 
 
+@pytest.mark.parametrize("steps", [999, 1000, 1001])
+def test_a_run_that_is_no_multiple_of_the_gap_is_unbiased(steps, monkeypatch):
+    def build(arrival):
+        return vr.EventModel([[1], [-1]], lambda x, a: [a, 0.25 * x[0]], [0], arrival), first
+
+    monkeypatch.setattr(thinning, "_GAPS", (11,))
+    monkeypatch.setattr(thinning, "balanced_gap", lambda plan: 11)
+    options = rich(vr.RootPolynomial(4)) | {"stop": vr.Steps(steps), "baseline": False}
+    result = vr.gradient(build, 3.0, **options)
+    assert_near(result, 4)
+    assert result.stderr < 4 / steps
+
+
+def test_a_nearly_exact_control_allows_for_states_that_it_has_not_met():
+    options = rich(vr.RootPolynomial(10)) | {"stop": vr.Steps(500)}
+    results = [vr.estimate(*zoo.tandem(2, 0.6), seed=seed, **options) for seed in range(24)]
+    squares = [((result.value - 3) / result.stderr) ** 2 for result in results]
+    assert np.mean(squares) < 1 + 4 * np.sqrt(2 / len(squares))
+
+
 def test_auto_controls_a_horizon():
     model = vr.EventModel([[1], [-1]], lambda x, _: [5.0, 1.0 * x[0]], [0])
     result = vr.estimate(model, first, analysis=vr.FiniteHorizon(time=3), stop=vr.Precision(2e-4))
