@@ -101,21 +101,6 @@ def numba_uniformised_tandem(stations: int, load: float, batches: int, steps: in
     return means
 
 
-def ciw_tandem(stations: int, load: float, horizon: float) -> int:
-    """The number of events that Ciw simulates up to `horizon`."""
-    import ciw
-
-    network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Exponential(load)] + [None] * (stations - 1),
-        service_distributions=[ciw.dists.Exponential(1.0)] * stations,
-        routing=np.eye(stations, k=1).tolist(),
-        number_of_servers=[1] * stations,
-    )
-    simulation = ciw.Simulation(network)
-    simulation.simulate_until_max_time(horizon)
-    return len(simulation.get_all_records()) + simulation.nodes[0].number_of_individuals
-
-
 @functools.cache
 def _c_library() -> Any:
     with tempfile.TemporaryDirectory() as folder:

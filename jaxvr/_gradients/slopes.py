@@ -150,8 +150,8 @@ class _Slopes:
         """Noise of mean zero that dilutes a slope as the raw reward dilutes a value."""
         if self.plan.model.has_matrix:
             return 0.0
-        # A crude slope is about as noisy as the raw reward times the scores over one memory.
-        noise = control * math.sqrt(self.plan.pilot.warmup / 8) / (abs(self.theta[index]) or 1)
+        # On a far excursion the scores add up to about the root of the warm-up.
+        noise = control * math.sqrt(self.plan.pilot.warmup) / (abs(self.theta[index]) or 1)
         least = least_share(self.plan, self.sample)
         return noise * share_to_restore(residual, about_ratio(noise, d), least)
 

@@ -18,9 +18,9 @@ from jaxvr._readers.table import Table, state_names
 DESCRIPTION = "an edge list"
 # Words that give a column's role wherever they are in its name, and words that do so only alone.
 _SOURCE = {"from", "source", "src", "orig", "origin", "start", "current", "previous", "prev", "old"}
-_SOURCE |= {"before", "initial", "von", "desde", "van"}
+_SOURCE |= {"before", "initial", "lag", "lagged", "prior", "von", "desde", "van"}
 _TARGET = {"to", "target", "tgt", "dst", "dest", "destination", "end", "next", "new"}
-_TARGET |= {"after", "final", "nach", "vers", "hacia", "naar"}
+_TARGET |= {"after", "final", "lead", "nach", "vers", "hacia", "naar"}
 _SOURCE_ALONE, _TARGET_ALONE = {"i", "row", "state"}, {"j", "col", "column"}
 _VALUES = {
     "chain": {"p", "prob", "probability", "rate", "q", "value", "weight", "x"},

@@ -215,3 +215,10 @@ def test_matlab_variables(tmp_path):
 def test_matlab_refusals(tmp_path, contents, message):
     with pytest.raises(vr.ModelError, match=message):
         vr.load(written(tmp_path, "m.mat", contents))
+
+
+@pytest.mark.parametrize("header", ["state,lag_state", "state,prior_state", "lead_state,state"])
+def test_a_lagged_column_is_the_source(tmp_path, header):
+    (tmp_path / "moves.csv").write_text(f"{header},count\na,a,9\nb,a,1\na,b,5\nb,b,5\n")
+    chain = vr.load(tmp_path / "moves.csv", kind="counts")
+    assert vr.stationary(chain)[chain.names.index("a")] == pytest.approx(5 / 6)

@@ -13,7 +13,7 @@ from tests.helpers import DATA, first, queue_length
 QUEUE = vr.zoo.mm1()
 OPTIONS = {"method": vr.MultipleEstimates(2), "replications": 64, "stop": vr.Steps(500)}
 # What the release that wrote each checkpoint reported.
-WRITTEN = {n: json.loads((DATA / f"checkpoint-{n}.json").read_text()) for n in (1,)}
+WRITTEN = {n: json.loads((DATA / f"checkpoint-{n}.json").read_text()) for n in (1, 2)}
 z = vr.zoo  # format 1 told functions apart by the names that they use
 
 
@@ -56,7 +56,7 @@ def resumed(name, file, stop):
         "auto-rewards": ((line.model, {"all": line.reward, "first": first}), {}),
         "batches": (z.autoregression(), {"method": vr.NoiseControl(), "replications": 2}),
         "splitting": (z.overflow(5), few | {"method": vr.Splitting(first, [1, 2], 1.5)}),
-        "rich": (line, {}),
+        "rich": (line, few | {"method": vr.PoissonControl(vr.RootPolynomial(4))}),
     }[name]
     result = vr.estimate(*problem, **options | {"checkpoint": file, "stop": stop})
     return result["first"] if name == "auto-rewards" else result
