@@ -40,9 +40,13 @@ def fresh_run(name: str, relative: float, seed: int = 0, **parameters: Any) -> d
 def one(name: str, relative: float, seed: int, parameters: dict[str, Any]) -> None:
     """One cold run, and a second with another seed, which finds its kernels compiled."""
     model, reward = problem(name, **parameters)
-    stop, results = vr.Precision(relative, max_seconds=120), []
+    stop, results = vr.Precision(relative, max_seconds=120 if parameters else 30), []
     cold = seconds(lambda: results.append(vr.estimate(model, reward, stop=stop, seed=seed)))
-    warm = vr.estimate(model, reward, stop=stop, seed=seed + 100).seconds if cold < 8 else None
+    warm = (
+        vr.estimate(model, reward, stop=stop, seed=seed + 100).seconds
+        if name == "tandem" and cold < 8
+        else None
+    )
     print(json.dumps(results[0].to_dict() | {"seconds": cold, "compiled": warm}))
 
 
@@ -110,11 +114,11 @@ def zoo() -> None:
     of_events = []
     for name in vr.zoo.names():
         model = problem(name).model
-        if isinstance(model, vr.MarkovChain | vr.ContinuousChain):
+        if isinstance(model, vr.MarkovChain | vr.ContinuousChain) or name == "overflow":
             continue
         relative = math.sqrt(crude_seconds(name, 1.0) / HOUR)
         sooner = print_run(name, relative, fresh_run(name, relative), HOUR)
-        if isinstance(model, vr.EventModel) and name != "overflow":
+        if isinstance(model, vr.EventModel):
             of_events.append(sooner)
     mean = math.exp(np.log(of_events).mean())
     print(f"\nGeometric mean over the event models but overflow: {mean:,.0f} times sooner.")
