@@ -101,8 +101,13 @@ def _orders(
     steps = np.where(bold, log_uniform(1, _LONGEST_BOLD_MARCH + 1), steps).astype(np.uint32)
     push = random.normal(size=(choices, count)) * log_uniform(_GENTLEST, _STRONGEST)
     push *= random.random((choices, count)) < _PUSHED_AT_ONCE / choices
+    # Every needless push blurs a chance, so half of the bold make one step with one hard push.
+    once = bold & (random.random(count) < 0.5)
+    hard = random.choice([-1, 1], count) * random.uniform(1, _STRONGEST, count)
+    chosen = np.arange(choices)[:, None] == random.integers(choices, size=count)
+    push, steps = np.where(once, hard * chosen, push), np.where(once, np.uint32(1), steps)
     order = np.argsort(steps)  # a tile marches for as long as any of its scouts
-    return Tilt(push, np.exp(push), bold[order]), steps[order]
+    return Tilt(push[:, order], np.exp(push[:, order]), bold[order]), steps[order]
 
 
 def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:

@@ -52,6 +52,15 @@ def test_a_mode_that_few_or_no_replications_enter_is_flagged(change):
     flagged("mode|drifting|apart|rare events", vr.estimate, *weather(change), **BRIEF)
 
 
+def test_a_brief_mode_behind_one_rare_draw_is_weighed_by_its_chance():
+    def step(x, noise, _):
+        out = jnp.where(x["out"], noise[0] > 1e-3, noise[0] < 1e-8)
+        return {"out": out, "loss": 1e3 * out + noise[1] + noise[2]}
+
+    plant = vr.StepModel(step, {"out": False, "loss": 0.0}, (Uniform(), Normal(), Normal()))
+    flagged("rare events", vr.estimate, plant, lambda x, _: x["loss"], **BRIEF)
+
+
 def test_precision_runs_on_until_a_slow_mode_has_mixed():
     assert_near(vr.estimate(*weather(3e-4), method=vr.Crude()), 2)
 
