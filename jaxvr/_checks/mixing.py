@@ -106,9 +106,10 @@ def unseen_ways_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
 def unseen_costs_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
     """Steps that pay so much that one of them would have shown in the run's sums."""
     run = evidence.simulated
-    if run is None or run.scouts is None or run.plan.seeks_rare_states or reading.flat:
+    if run is None or run.scouts is None or run.plan.seeks_rare_states:
         return
-    if (shocks := run.scouts.departure.shocks) is None:
+    shocks = run.scouts.departure.shocks
+    if shocks is None or (reading.flat and evidence.if_flat is not None):
         return
     excess, chance = shocks.excess[run.place], shocks.chance[run.place]
     # Where steps cancel, as round a clock, even an ordinary one is large beside the sum.

@@ -55,6 +55,14 @@ def test_a_control_that_is_truly_exact_is_ok():
     assert result.ok and result.value == pytest.approx(2, rel=1e-9) and result.stderr < 1e-9
 
 
+def test_a_control_that_seems_exact_hides_no_rare_cost():
+    def fined(x, _):
+        return x[0] + 1e12 * (x[0] >= 19)  # a chance of 6e-13
+
+    options = BRIEF | {"method": vr.PoissonControl(first)}
+    flagged("rare events", vr.estimate, shelf(10**6)[0], fined, **options)
+
+
 def test_a_rare_indicator_is_not_said_to_have_heavy_tails():
     full = (shelf(100)[0], lambda x, _: x[0] >= 13)
     result = flagged("seldom|hardly seen|did not vary", vr.estimate, *full, **BRIEF)
