@@ -117,10 +117,9 @@ def unseen_costs_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]
     unseen = np.abs(excess) > max(_SHOWS * run.sample.deviation(evidence.raw)[0], 30 * ordinary)
     effects = np.abs(excess * chance * unseen) * run.sample.steps / run.sample.units[0].sum()
     if effects.max() > _WORTH_MENTIONING * reading.stderr:
-        worst = effects.argmax()
         yield Doubt(
-            f"Scouts found rare events that pay {excess[worst]:+.3g} in one step, with a chance of "
-            f"roughly {chance[worst]:.0e}. The run has hardly seen them. {RARE_ADVICE}"
+            f"Scouts found rare events that pay {excess[effects.argmax()]:+.3g} in one step. The "
+            f"run has hardly seen them, and they may be likely enough to matter. {RARE_ADVICE}"
         )
 
 
