@@ -114,7 +114,7 @@ def zoo() -> None:
     of_events = []
     for name in vr.zoo.names():
         model = problem(name).model
-        if isinstance(model, vr.MarkovChain | vr.ContinuousChain) or name == "overflow":
+        if model.has_matrix or name == "overflow":
             continue
         relative = math.sqrt(crude_seconds(name, 1.0) / HOUR)
         sooner = print_run(name, relative, fresh_run(name, relative), HOUR)

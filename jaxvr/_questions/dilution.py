@@ -10,7 +10,7 @@ from jaxvr._linalg.regression import norm
 
 _TOO_SKEWED = 0.16  # well below the doubted level, where coverage already suffers
 # A control that is nearly exact where the run went is less so beyond. It is taken to leave this
-# share of one unseen excursion: with none, a two-station tandem covers 80%, and with half, 94%.
+# share of one unseen excursion: without it, a two-station tandem covers only 82%.
 _LEFT_UNSEEN = 0.1
 _MOST = 0.5
 
