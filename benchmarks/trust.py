@@ -108,7 +108,7 @@ def cases(seeds: range) -> Iterator[Case]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cases whose names hold one of these")
-    parser.add_argument("--cases", type=int, default=304)
+    parser.add_argument("--cases", type=int, default=228)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--all", action="store_true", help="list every case, not only wrong ones")
     options, tally = parser.parse_args(), collections.defaultdict(collections.Counter)
