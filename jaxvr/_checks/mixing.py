@@ -138,4 +138,9 @@ def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
         # A long way has many near twins, and the run takes one of them far sooner than this one.
         unseen = report.sound & (chance * steps * left.steps < _SELDOM)
         shares = np.where(unseen & np.isfinite(excess), chance * excess, 0)
-    return shares / len(shares) * steps / run.sample.units[0].sum()
+        # A single move's chance is known well. If it has a vast effect, one scout speaks for all.
+        whole = run.sample.deviation(run.raw_residual_of(run.sample.units))[0]
+        vast = np.abs(excess) > max(_SHOWS * whole, 100 * np.median(np.abs(np.nan_to_num(excess))))
+    alone = vast & (left.steps == 1) & unseen
+    shares /= np.where(alone, max(alone.sum(), 1), len(shares))
+    return shares * steps / run.sample.units[0].sum()
