@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
@@ -21,9 +22,11 @@ CPU_OPTIONS: dict[str, Any] = {
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),
 }
-# These halve the time to compile, and leave the kernels as fast. Not every JAX has them.
+# These halve the time to compile, and leave most kernels as fast. Not every JAX has them.
+# Without the emitters a scatter takes 30 times as long, and sums of many rows 3 times.
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 _QUICK_TO_COMPILE: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
+    _EMITTERS: False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 # XLA compiles a tiny loop whole and cannot do so around a barrier, so this tile keeps its defaults.
@@ -34,7 +37,8 @@ _MOST_KEPT = 512  # compiled kernels
 class Loaded:
     """A pytree whose arrays are on every device of a mesh, ready to be a kernel's first input."""
 
-    def __init__(self, tree: PyTree, mesh: Mesh) -> None:
+    def __init__(self, tree: PyTree, mesh: Mesh, many_rows: bool = False) -> None:
+        self.many_rows = many_rows  # its kernels add to many rows at every step
         arrays, rest = eqx.partition(tree, eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         distinct = {id(array): array for array in jax.tree.leaves(arrays)}
@@ -50,7 +54,9 @@ class Loaded:
         leaves, structure = jax.tree.flatten((self.arrays, lanes, *shared))
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with _LOOKUP:
-            compilation = _compilation(kernel, self.mesh, self.static, structure, types)
+            compilation = _compilation(
+                kernel, self.mesh, self.static, structure, types, self.many_rows
+            )
         return compilation.result()
 
     def compile_ahead(self, kernel: Callable, lanes: PyTree, *shared: Any) -> None:
@@ -65,9 +71,15 @@ def pool(process_id: int, threads: int, name: str) -> ThreadPoolExecutor:
 
 class _Compilation:
     def __init__(
-        self, kernel: Callable, mesh: Mesh, static: Any, structure: Any, types: tuple
+        self,
+        kernel: Callable,
+        mesh: Mesh,
+        static: Any,
+        structure: Any,
+        types: tuple,
+        many_rows: bool,
     ) -> None:
-        self.kernel, self.mesh, self.static = kernel, mesh, static
+        self.kernel, self.mesh, self.static, self.many_rows = kernel, mesh, static, many_rows
         self.inputs = structure.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
         self._lock, self._done = threading.Lock(), None
 
@@ -81,8 +93,11 @@ class _Compilation:
     def _compile(self) -> Any:
         width = jax.tree.leaves(self.inputs[1])[0].shape[-1] // self.mesh.size
         tuned = np.ravel(self.mesh.devices)[0].platform == "cpu" and width > NARROWEST
-        lowered = self.jitted().lower(*self.inputs)
-        return lowered.compile(CPU_OPTIONS | _quick_to_compile() if tuned else None)
+        traced = self.jitted().trace(*self.inputs)
+        options = CPU_OPTIONS | _quick_to_compile()
+        if self.many_rows or _scatters(traced.jaxpr.jaxpr):
+            options.pop(_EMITTERS, None)
+        return traced.lower().compile(options if tuned else None)
 
     def jitted(self) -> Any:
         """The kernel as a function of arrays alone, with its lanes split among the devices."""
@@ -116,6 +131,14 @@ def _quick_to_compile() -> dict[str, Any]:
             jax.jit(lambda x: x).lower(0).compile({name: value})
             known[name] = value
     return known
+
+
+def _scatters(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name.startswith("scatter")
+        or any(map(_scatters, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _split(tree: PyTree) -> PyTree:

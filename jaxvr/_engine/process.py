@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxvr._models.base import Dynamics, Meter
-from jaxvr._random import Stream
+from jaxvr._models.base import Dynamics, Entries, Meter, Move
+from jaxvr._models.columns import Part
+from jaxvr._random import Stream, compute_once
 
 _READ_AT_ONCE = 256  # kept states, so that a rich control's features stay in the cache
 _KEPT_BRANCH = 128  # of the stream: clear of the branches that steps use
@@ -53,20 +54,49 @@ class Process(eqx.Module):
         for each in self.meters:
             if each is meter:
                 return slice(first, first + each.size)
+            if isinstance(meter, Part) and each is meter.whole:
+                return slice(first + meter.first, first + meter.first + meter.size)
             first += each.size
         raise KeyError("The process does not run this meter.")
 
     def step(self, state: PyTree, memory: PyTree, stream: Stream) -> tuple[PyTree, PyTree, list]:
-        """The next state and memory, and this step's duration and columns."""
+        """The next state and memory, and this step's duration and columns or entries."""
         move = self.dynamics.step(state, stream)._replace(shared={})
         pairs = list(zip(self.meters, memory, strict=True))
-        values = [move.duration, *(meter.read(move, own) for meter, own in pairs)]
+        values = [move.duration, *(reading(meter, move, own) for meter, own in pairs)]
         return move.after, tuple(meter.remember(move, own) for meter, own in pairs), values
 
     def split(self, sums: Array) -> list[Array]:
         """Sums as separate arrays: updating one stacked array in a loop is far slower."""
         ends = np.cumsum([1, *(meter.size for meter in self.meters)])
-        return [part[0] if len(part) == 1 else part for part in jnp.split(sums, ends[:-1])]
+        parts = zip(jnp.split(sums, ends[:-1]), (None, *self.meters), strict=True)
+        return [
+            p.ravel() if len(p) == 1 or (meter and meter.is_sparse) else p for p, meter in parts
+        ]
+
+
+def reading(meter: Meter, move: Move, memory: PyTree) -> Array | Entries:
+    return meter.entries(move) if meter.is_sparse else meter.read(move, memory)
+
+
+def _added(sums: Array, value: Array | Entries | None, live: Array | None) -> Array:
+    """`sums` with a step's `value`, in the lanes that are live."""
+    if value is None:
+        return sums
+    amounts = value.amounts if isinstance(value, Entries) else value
+    amounts = amounts if live is None else jnp.where(live, amounts, 0)
+    if not isinstance(value, Entries):
+        return sums + amounts.reshape(sums.shape)
+    lanes = amounts.shape[-1]
+    places = value.columns.astype(jnp.uint32) * lanes + jnp.arange(lanes, dtype=jnp.uint32)
+    return lax.scatter_add(
+        sums,
+        compute_once(places.reshape(-1, 1)),
+        compute_once(amounts.ravel()),
+        lax.ScatterDimensionNumbers((), (0,), (0,)),
+        unique_indices=True,
+        mode="promise_in_bounds",
+    )
 
 
 def advance(process: Process, lanes: Lanes, key: Array, clock: Array) -> tuple[Lanes, PyTree]:
@@ -121,17 +151,17 @@ class _Loop:
         stream = Stream(self.key, self.lanes.replication, self.clock[1] + step, self.clock[0])
         state, memory, values = process.step(state, memory, stream)
         self.untimed = values[0] is None
+        live = None if tally is None else tally >= 2**32
         if tally is not None:
-            live = tally >= 2**32
-            values = [None if v is None else jnp.where(live, v, 0) for v in values]
             tally += live * jnp.where(process.dynamics.is_at(state, process.home), 1 - 2**32, 1)
-        pairs = zip(sums, values, strict=True)
-        return state, memory, [s if v is None else s + v.reshape(s.shape) for s, v in pairs], tally
+        sums = [_added(*pair, live) for pair in zip(sums, values, strict=True)]
+        return state, memory, sums, tally
 
     def finished(self, carry: tuple) -> Lanes:
         state, memory, sums, tally = carry
         steps = self.clock[2] if tally is None else tally % 2**32
-        sums = jnp.vstack([sums[0] + steps if self.untimed else sums[0], *sums[1:]])
+        rows = [part.reshape(-1, len(sums[0])) for part in sums[1:]]
+        sums = jnp.vstack([sums[0] + steps if self.untimed else sums[0], *rows])
         steps = self.lanes.steps + steps
         return self.lanes._replace(state=state, memory=memory, sums=sums, steps=steps)
 

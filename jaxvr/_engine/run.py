@@ -68,7 +68,10 @@ class Run:
 
     def _size_tiles(self) -> None:
         # By the stepping alone, so that thinned meters never change the stepping kernel.
-        stepped = self.lanes._replace(sums=self.flushed[~self._stepping.thinned_rows])
+        busy = ~self._stepping.thinned_rows
+        for meter in self.process.meters:
+            busy[self.process.rows(meter)] &= not meter.is_sparse
+        stepped = self.lanes._replace(sums=self.flushed[busy])
         self.width = self.job.team.tile_width(stepped, self.process.dynamics.work())
 
     def narrow_to(self, count: int) -> None:

@@ -14,6 +14,7 @@ from jaxvr._models.tables import interleaved
 
 _KEPT_BYTES = 2**14  # for each replication, in one call
 _FEWEST_SLOTS, _MOST_SLOTS = 4, 64
+_FEW_ROWS = 8
 
 
 class Stepping:
@@ -36,9 +37,10 @@ class Stepping:
         state_bytes = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(dynamics.initial()))
         slots = int(np.clip(_KEPT_BYTES // state_bytes, _FEWEST_SLOTS, _MOST_SLOTS))
         self.slots = slots if thinned or dynamics.keeps_states else 0
-        self._walk = Loaded(Process(dynamics, stepped, slots=self.slots), team.mesh)
+        many = any(meter.size > _FEW_ROWS for meter in stepped)
+        self._walk = Loaded(Process(dynamics, stepped, slots=self.slots), team.mesh, many)
         if process.home is not None:
-            self._cycles = Loaded(Process(dynamics, stepped, process.home), team.mesh)
+            self._cycles = Loaded(Process(dynamics, stepped, process.home), team.mesh, many)
         self._reader = None
         if thinned:
             meters, centres = zip(*thinned, strict=True)

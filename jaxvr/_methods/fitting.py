@@ -6,25 +6,18 @@ import functools
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import PyTree
 
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._engine.process import Process
 from jaxvr._linalg.regression import fit_ratio
 from jaxvr._methods.features import monomials
-from jaxvr._models.base import Meter, Move, control_count, finite_rows
+from jaxvr._models.base import Meter, control_count, finite_rows
+from jaxvr._models.columns import Duration
 from jaxvr._models.step import StepModel
 
 _WINDOWS, _WINDOWS_PER_CONTROL = 2, 16
 _MOST_END_TERMS = 250
-
-
-class _Duration(Meter):
-    def read(self, move: Move, memory: PyTree) -> Array:
-        return move.over_time(jnp.ones(move.stream.replication.shape))
 
 
 def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
@@ -39,7 +32,7 @@ def pilot_sums(plan: Plan) -> dict[str, tuple[np.ndarray, ...]]:
     if plan.dynamics.keeps_states and all(meter.of_state for meter in meters.values()):
         # Kept states spare a stepping kernel. The rewards and the duration are read there too, so
         # that a control which can be exact comes out so.
-        crude, kept = plan.pilot.process.meters, (_Duration(), *meters.values())
+        crude, kept = plan.pilot.process.meters, (Duration(), *meters.values())
         centres = (*[None] * len(crude), *(np.zeros(meter.size) for meter in kept))
         process = Process(plan.dynamics, (*crude, *kept), centres=centres, gap=1)
         duration = process.rows(kept[0])

@@ -44,6 +44,19 @@ class Move(NamedTuple):
         return rate if self.duration is None else rate * self.duration
 
 
+class Entries(NamedTuple):
+    """The few columns of a meter that a step adds to. Both are (entries, replications)."""
+
+    columns: Array
+    amounts: Array
+
+    def dense(self, size: int) -> Array:
+        """All `size` columns. Each entry keeps to its own equal share of them."""
+        every = jnp.arange(size, dtype=jnp.int32).reshape(len(self.columns), -1, 1)
+        hits = every == self.columns[:, None]
+        return jnp.where(hits, self.amounts[:, None], 0).reshape(size, -1)
+
+
 class Tilt(NamedTuple):
     """How each scout prefers to move."""
 
@@ -69,6 +82,15 @@ class Dynamics(eqx.Module):
         """The full state of a replication that starts in a `state` of the model."""
         return state
 
+    def models_part(self, state: PyTree) -> PyTree:
+        """The model's own state, within the full one."""
+        return state
+
+    @property
+    def steps_in_a_period(self) -> int:
+        """Of a clock that the dynamics keep themselves, or 1."""
+        return 1
+
     def is_at(self, state: PyTree, home: PyTree) -> Array:
         """Which replications begin afresh, being in the model's state `home`."""
         return same_state(state, home)
@@ -83,6 +105,14 @@ class Dynamics(eqx.Module):
         Both matter only through their derivatives. The second is zero, and must stay so.
         """
         raise NotImplementedError
+
+    def timed_likelihood(self, move: Move, stay: Array, jumps: Array) -> tuple[Array, Array]:
+        """`likelihood` for an exponential holding time that was drawn, and perhaps cut short."""
+        chance, impossible = self.likelihood(move)
+        assert move.duration is not None
+        return jnp.where(
+            jumps, chance - jnp.log(move.duration), 0
+        ) - stay / move.duration, impossible
 
     def by_likelihood(self) -> "Dynamics":
         """The same moves, differentiated through their probabilities wherever that is possible."""
@@ -127,6 +157,9 @@ class Wrapper(Dynamics):
         """The same wrapper on other dynamics of the same model."""
         return dataclasses.replace(self, inner=inner)
 
+    def models_part(self, state: PyTree) -> PyTree:
+        return self.inner.models_part(state.inner)
+
     def work(self) -> int:
         return self.inner.work() + 32
 
@@ -154,9 +187,31 @@ class Meter(eqx.Module):
         """The number of columns."""
         return 1
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the reward whose numbers the columns are."""
+        return () if self.size == 1 else (self.size,)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the engine should ask for `entries`, in the place of `read`."""
+        return False
+
     @abc.abstractmethod
     def read(self, move: Move, memory: PyTree) -> Array:
         """This step's values: (replications,) for one column, else (size, replications)."""
+
+    def entries(self, move: Move) -> Entries:
+        """This step's values, for a meter in which most are zero."""
+        raise NotImplementedError
+
+    def column(self, index: int) -> "Meter | None":
+        """One column as a meter that needs no other, if there is such a thing."""
+        return None
+
+    def alone(self) -> "Meter":
+        """This meter, cut loose from any larger one that it is a part of."""
+        return self
 
     def blank(self) -> PyTree:
         """What one replication remembers at the start."""
@@ -216,6 +271,13 @@ class Inner(Meter):
     def size(self) -> int:
         return self.meter.size
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.meter.shape
+
+    def work(self) -> int:
+        return self.meter.work()
+
     def read(self, move: Move, memory: PyTree) -> Array:
         return self.meter.read(move.detail[0], memory)
 
@@ -227,10 +289,14 @@ class Inner(Meter):
 
 
 class Sum(Meter):
-    """Two single columns added."""
+    """Two meters of one size, added."""
 
     left: Meter
     right: Meter
+
+    @property
+    def size(self) -> int:
+        return self.left.size
 
     @property
     def of_state(self) -> bool:
@@ -260,6 +326,15 @@ class Model(eqx.Module):
 
     has_matrix: ClassVar[bool] = False  # its transitions are listed
 
+    @property
+    def timetable(self) -> Any:
+        """That of the schedules which its functions see, if there are any."""
+        return None
+
+    def seeing(self, function: Callable) -> Callable:
+        """A user's function of the state and args, for the states of this model."""
+        return function
+
     def as_it_stands(self) -> "Model":
         """The model for one call of an entry point, over which its functions are traced once."""
         return self
@@ -281,16 +356,20 @@ class Model(eqx.Module):
         return self.dynamics()
 
     @abc.abstractmethod
-    def meter(self, reward: Any) -> tuple[Meter, float]:
-        """The reward of a step less `centre` times its duration, and that `centre`."""
+    def meter(self, reward: Any) -> tuple[Meter, Any]:
+        """The reward of a step less `centre` times its duration, and each column's `centre`."""
 
     @abc.abstractmethod
     def as_state(self, state: Any) -> PyTree:
         """A user's description of a state, checked and in the engine's form."""
 
+    def users_part(self, state: PyTree) -> PyTree:
+        """A state without what jaxvr has added to it."""
+        return state
+
     @abc.abstractmethod
     def accrual(self, reward: Any) -> tuple[Any, Meter | None]:
-        """A reward as an object with `rate(states)`, and a meter of what it pays on a jump."""
+        """A reward as a meter with `rate(states)`, and a meter of what it pays on a jump."""
 
     @abc.abstractmethod
     def indicator(self, states: Any) -> Any:

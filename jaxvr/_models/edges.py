@@ -225,3 +225,21 @@ def rounded_rows(
         digits[graph.row_sums(longer) > 0] = shown + 1
     slack = np.minimum(0.499 * np.diff(graph.starts), 5) * 10.0**-digits
     return np.abs(graph.row_sums(values) - total) < slack
+
+
+def ascending(what: str, data: Any, least: int, most: int, finite: bool = True) -> np.ndarray:
+    """A checked list of numbers, each above the last."""
+    values = numbers(what, list(data) if isinstance(data, range) and len(data) <= most else data)
+    if is_traced(values):
+        raise ModelError(f"{what} cannot be traced or differentiated.")
+    values = np.atleast_1d(values)
+    if values.ndim != 1 or not least <= len(values) <= most:
+        raise ModelError(
+            f"{what} must be a list of {least} to {most:,} numbers, not of shape {values.shape}."
+        )
+    if (bad := ~np.isfinite(values) if finite else np.isnan(values)).any():
+        raise ModelError(f"{what} must be finite, but one is {values[bad.argmax()]}.")
+    if (unordered := values[1:] <= values[:-1]).any():
+        at = int(unordered.argmax())
+        raise ModelError(f"{what} must increase, but {values[at + 1]:g} follows {values[at]:g}.")
+    return values

@@ -10,12 +10,19 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._errors import ModelError
-from jaxvr._models.base import Dynamics, Move, Tilt, gather, is_traced, show_state
+from jaxvr._models.base import Dynamics, Meter, Move, Tilt, gather, is_traced, show_state
 from jaxvr._models.choosing import MOST_IN_A_LIST, choose
 from jaxvr._models.edges import DUST, numbers
-from jaxvr._models.functions import FunctionModel, drift_probes, need_function
+from jaxvr._models.functions import (
+    FunctionModel,
+    StateReward,
+    as_numbers,
+    drift_probes,
+    need_function,
+)
 from jaxvr._models.holding import exponential_holding
 from jaxvr._models.labels import by_name
+from jaxvr._models.rewards import EventReward
 from jaxvr._models.starts import Starts
 from jaxvr._models.successors import Neighbours, stacked
 from jaxvr._models.traced import Traced, as_arrays, trace
@@ -108,6 +115,13 @@ class EventWalk(Dynamics):
         )
         return jnp.log(move.over_time(chosen)), jnp.asarray(impossible)
 
+    def timed_likelihood(self, move: Move, stay: Array, jumps: Array) -> tuple[Array, Array]:
+        """From the rates themselves, since their sum may be zero."""
+        index, rates = move.detail
+        chosen = sum(jnp.where(index == k, rate, 0) for k, rate in enumerate(rates))
+        chance = jnp.log(jnp.where(jumps, chosen, 1)) - stay * sum(rates)
+        return chance, self.likelihood(move)[1]
+
     def explain_fault(self, state: PyTree) -> str:
         rates = np.array([rate[0] for rate in self.rates_at(jnp.asarray(state)[:, None])])
         bad = ~(np.isfinite(rates) & (rates >= -DUST * np.nansum(rates)))
@@ -154,7 +168,7 @@ class EventModel(FunctionModel):
     start: np.ndarray
     jumps: Jumps = eqx.field(static=True)
     traced_jumps: Array | None  # made by jax.numpy under jit; `jumps` then gives only their shape
-    # The same model without its events of rate zero, as `(jumps, rates)`, if those are very many.
+    # The numbers of the events that can fire, and their rates, if very many others cannot.
     pruned: tuple | None = eqx.field(default=None, static=True, metadata={"derived": True})
 
     def __init__(self, jumps: Any, rates: Callable, start: Any, args: PyTree = None) -> None:
@@ -188,9 +202,9 @@ class EventModel(FunctionModel):
         return vector
 
     def _traced_dynamics(self) -> EventWalk:
-        jumps, function = self.pruned or (self.jumps, self.rates)
+        function = self.pruned[1] if self.pruned else self.rates
         rates = trace("rates", function, (self.start,), self.args, self._checked_rates)
-        return EventWalk(rates, self.start, jumps, self.traced_jumps)
+        return EventWalk(rates, self.start, self._live_jumps(), self.traced_jumps)
 
     def _checked_rates(self, rates: Any) -> Any:
         count = len(self.pruned[0] if self.pruned else self.jumps)
@@ -206,17 +220,82 @@ class EventModel(FunctionModel):
             )
         return [rate.reshape(()) for rate in found]
 
+    def accrual(self, reward: Any) -> tuple[Any, Meter | None]:
+        if not isinstance(reward, EventReward):
+            return super().accrual(reward)
+        rate = self._rate("The reward", self.seeing(reward.state or _nothing), 1)
+        paid = self._rate("paid", self._payments(reward), len(self.jumps))
+        return rate, _Paid(paid, np.array(self.pruned[0] if self.pruned else [], int))
+
+    def _in_expectation(self, reward: Any) -> Callable:
+        """Each event's payment times its rate has the same mean, and less variance."""
+        if not isinstance(reward, EventReward):
+            return super()._in_expectation(reward)
+        state = self.seeing(reward.state or _nothing)
+        return _Expected(self._payments(reward), self.rates, state)
+
+    def _payments(self, reward: EventReward) -> Callable:
+        paid = self.seeing(reward.paid) if callable(reward.paid) else reward.paid
+        return _Payments(paid, len(self.jumps))
+
+    def _live_jumps(self) -> Jumps:
+        return tuple(self.jumps[k] for k in self.pruned[0]) if self.pruned else self.jumps
+
     def known_jumps(self) -> Jumps:
         """The jumps, for a control that is built from them."""
         if self.traced_jumps is not None:
             raise ModelError("Under jit, a control needs jumps as a list or a NumPy array.")
-        return self.pruned[0] if self.pruned else self.jumps
+        return self._live_jumps()
 
     def successors(self) -> Neighbours:
         return Neighbours(self.known_jumps())
 
     def holding_times(self) -> Callable[[Move], Array]:
         return exponential_holding
+
+
+def _nothing(x: Array, args: PyTree) -> float:
+    return 0.0
+
+
+class _Payments(eqx.Module):
+    paid: Any
+    events: int = eqx.field(static=True)
+
+    def __call__(self, x: Array, args: PyTree) -> Array:
+        paid = jnp.asarray(self.paid(x, args) if callable(self.paid) else self.paid, float)
+        if paid.shape != (self.events,):
+            raise ModelError(
+                f"An EventReward must pay {self.events} numbers, one for each row of jumps, not "
+                f"shape {paid.shape}."
+            )
+        return paid
+
+
+class _Expected(eqx.Module):
+    payments: Callable
+    rates: Callable
+    state: Callable
+
+    def __call__(self, x: Array, args: PyTree) -> Array:
+        total = as_numbers("The state reward of an EventReward", 1, self.state(x, args))
+        pairs = zip(self.rates(x, args), self.payments(x, args), strict=True)
+        # An event that cannot fire may pay what is not a number, such as a cost over a count.
+        return sum((rate * jnp.where(rate > 0, paid, 0) for rate, paid in pairs), total)
+
+
+class _Paid(Meter):
+    """What the event that fired pays."""
+
+    payments: StateReward
+    events: np.ndarray  # the numbers of the dynamics' events, or none if they have all
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        paid = jnp.atleast_2d(self.payments.rate(move.before))
+        paid = paid[self.events] if len(self.events) else paid
+        return jnp.asarray(
+            sum(jnp.where(move.detail.chosen == k, p, 0) for k, p in enumerate(paid))
+        )
 
 
 def _integers(what: str, data: Any, largest: int) -> Any:

@@ -22,9 +22,9 @@ from jaxvr._models.edges import (
     stochastic,
     without_dust,
 )
-from jaxvr._models.functions import scalar_function
+from jaxvr._models.functions import MOST_COMPONENTS, scalar_function
 from jaxvr._models.holding import GammaHolding, exponential_holding
-from jaxvr._models.rewards import TransitionReward, edge_values, state_values
+from jaxvr._models.rewards import TransitionReward, edge_values, reward_table, state_values
 from jaxvr._models.starts import Starts, StartTable
 from jaxvr._models.tables import EPSILON, AliasWalk, EdgeTable, SearchWalk, Table
 
@@ -38,12 +38,13 @@ class FiniteChain(Model):
     holding_variance: Any
     absorbed: Any  # states of a continuous chain whose self-loop only stands for staying put
     start: int = eqx.field(static=True)
+    is_start_given: bool = eqx.field(static=True, metadata={"derived": True})
     has_matrix: ClassVar[bool] = True
 
     def _set(self, graph: Graph, probability: Any, start: Any, *holding: Any) -> None:
         self.graph, self.probability = graph, probability
         self.holding, self.holding_variance, self.absorbed = (*holding, None, None, None)[:3]
-        self.starts = _start_table(graph, start)
+        self.starts, self.is_start_given = _start_table(graph, start), start is not None
         first = self.starts.first() if self.starts else start
         self.start = 0 if first is None else _state_number(graph, first, "start")
 
@@ -104,7 +105,7 @@ class FiniteChain(Model):
         raise ModelError(
             f"The chain has {len(closed)} closed classes ({', '.join(shown)}"
             f"{', ...' * (len(closed) > 6)}), so its long-run average depends on where it ends "
-            "up. Keep one class, or ask about a FiniteHorizon."
+            "up. Give it a start, keep one class, or ask about a FiniteHorizon."
         )
 
     def period(self) -> int:
@@ -136,25 +137,28 @@ class FiniteChain(Model):
     def traceable_dynamics(self) -> Dynamics:
         return SearchWalk(self.graph, self.probability, self.holding, self.start)
 
-    def meter(self, reward: Any) -> tuple[Meter, float]:
-        jumps, rate = None, reward
-        if isinstance(reward, TransitionReward):
-            jumps = edge_values(self.graph, reward.F)
-            if self.absorbed is not None:
-                jumps = jumps * ~self.absorbed[self.graph.source]
-            rate = np.zeros(self.n) if reward.state is None else reward.state
-        rate = state_values(self.graph, rate)
-        centre = _offset(rate)
-        values = (rate - centre) * self.durations
+    def meter(self, reward: Any) -> tuple[Meter, Any]:
+        rate, jumps = self.accrual(reward)
+        if rate.values.ndim > 1:
+            centres = list(map(_offset, rate.values))
+            return Table((rate.values - np.array(centres)[:, None]) * self.durations), centres
+        centre = _offset(rate.values)
+        values = (rate.values - centre) * self.durations
         if jumps is None:
             return Table(values), centre
-        return EdgeTable(values[self.graph.source] + jumps), centre
+        return EdgeTable(values[self.graph.source] + jumps.values), centre
 
-    def accrual(self, reward: Any) -> tuple[Table, Meter | None]:
+    def accrual(self, reward: Any) -> tuple[Table, EdgeTable | None]:
         if not isinstance(reward, TransitionReward):
-            return Table(state_values(self.graph, reward)), None
+            return Table(reward_table(self.graph, reward, MOST_COMPONENTS)), None
+        jumps = self._on_edges(reward.F)
+        if self.absorbed is not None:
+            jumps = jumps * ~self.absorbed[self.graph.source]
         rate = np.zeros(self.n) if reward.state is None else reward.state
-        return Table(state_values(self.graph, rate)), self.meter(TransitionReward(reward.F))[0]
+        return Table(state_values(self.graph, rate)), EdgeTable(jumps)
+
+    def _on_edges(self, matrix: Any) -> Any:
+        return edge_values(self.graph, matrix)
 
     def indicator(self, states: Any) -> Table:
         if callable(states):
@@ -183,6 +187,7 @@ class FiniteChain(Model):
 
     def expected(self, meter: Meter) -> Table:
         """A reward's mean over the next jump, for each state."""
+        meter = meter.alone()
         if isinstance(meter, Table):
             return meter
         assert isinstance(meter, EdgeTable)
@@ -206,7 +211,7 @@ class FiniteChain(Model):
         )
 
     def bounds(self, meter: Meter) -> tuple[float, float] | None:
-        if not isinstance(meter, Table | EdgeTable):
+        if not isinstance(meter.alone(), Table | EdgeTable):
             return None
         table, inside = self.expected(meter), self.recurrent()
         values, error, durations = table.values[inside], table.error[inside], self.durations[inside]

@@ -114,6 +114,9 @@ class Table(Meter):
     def rate(self, state: Array) -> Array:
         return gather(self.values, state)
 
+    def column(self, index: int) -> Meter:
+        return Table(self.values[index], self.error[index])
+
     def read(self, move: Move, memory: PyTree) -> Array:
         return self.rate(move.before)
 

@@ -63,7 +63,7 @@ def _as_type(value: Any, dtype: Any) -> Any:
 def trace(what: str, function: Any, inputs: tuple, args: PyTree, finish: Callable) -> Traced:
     """`finish(function(*inputs, args))`, for inputs of the same shapes and types as these."""
     # Numbers inside a plain object become parameters, unless the function needs their values.
-    for kinds in ("fi", "f") if any(map(_has_attributes, jax.tree.leaves(args))) else ():
+    for kinds in ("fi", "f") if any(map(has_attributes, jax.tree.leaves(args))) else ():
         with contextlib.suppress(Exception):
             return _trace(what, function, inputs, args, finish, kinds)
     return _trace(what, function, inputs, args, finish, "")
@@ -109,13 +109,13 @@ def _snapshot(constant: Any) -> Any:
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
-def _has_attributes(leaf: Any) -> bool:
+def has_attributes(leaf: Any) -> bool:
     is_special = isinstance(leaf, types.ModuleType | enum.Enum) or hasattr(leaf, "shape")
     return hasattr(leaf, "__dict__") and not (is_special or callable(leaf))
 
 
 def _numbers_in(leaf: Any, kinds: str) -> dict[str, Any]:
-    if not _has_attributes(leaf):
+    if not has_attributes(leaf):
         return {}
     arrays = {name: as_arrays(value) for name, value in vars(leaf).items() if _is_numeric(value)}
     return {name: array for name, array in arrays.items() if array.dtype.kind in kinds}

@@ -94,19 +94,19 @@ def jackson(
     jumps = [*eye, *((i != j) * eye[j] - eye[i] for i in range(n) for j in range(n))]
     model = EventModel(jumps, _jackson_rates, np.zeros(n), {"arrivals": arrivals, "moves": moves})
     if n > _MOST_STATIONS_UNPRUNED and is_fixed:
-        object.__setattr__(model, "pruned", _possible_events(model.jumps, routing + eye > 0))
+        object.__setattr__(model, "pruned", _possible_events(routing + eye > 0))
     return Problem(model, customers)
 
 
-def _possible_events(jumps: tuple, routes: np.ndarray) -> tuple:
-    """The jumps and rates of a Jackson network's arrivals, and of the routes that it uses."""
+def _possible_events(routes: np.ndarray) -> tuple:
+    """The numbers and rates of a Jackson network's arrivals, and of the routes that it uses."""
     n, (sources, targets) = len(routes), np.nonzero(routes)
 
     def rates(x: Array, args: dict) -> Array:
         moves = args["moves"][sources, targets] * (x[sources] > 0)
         return jnp.concatenate([args["arrivals"], moves])
 
-    return (*jumps[:n], *(jumps[n + k] for k in np.flatnonzero(routes))), rates
+    return (*range(n), *(n + np.flatnonzero(routes)).tolist()), rates
 
 
 def _reentrant_rates(x: Array, load: Array) -> list:

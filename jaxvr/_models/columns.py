@@ -1,0 +1,82 @@
+"""Meters of many columns. The engine adds up the whole, and each reward is a `Part` of it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._models.base import Meter, Move
+
+
+class Part(Meter):
+    """`count` columns of another meter, from `first` on."""
+
+    whole: Any
+    first: int = eqx.field(static=True)
+    count: int = eqx.field(static=True, default=1)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    @property
+    def of_state(self) -> bool:
+        return self.whole.of_state
+
+    def work(self) -> int:
+        return self.whole.work() * self.count // self.whole.size
+
+    def _own(self, columns: Array) -> Array:
+        rows = jnp.atleast_2d(columns)
+        return rows[self.first] if self.count == 1 else rows[self.first : self.first + self.count]
+
+    def rate(self, state: PyTree) -> Array:
+        return self._own(self.whole.rate(state))
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return self._own(move.once(id(self.whole), lambda: self.whole.read(move, ())))
+
+    def alone(self) -> Meter:
+        return self.whole.column(self.first) or self
+
+    def plus(self, other: Meter) -> Meter:
+        alone = self.alone()
+        return super().plus(other) if alone is self else alone.plus(other)
+
+
+def parts_of(meter: Any) -> list[Any]:
+    """Each column as a meter."""
+    return [meter] if meter.size == 1 else [Part(meter, i) for i in range(meter.size)]
+
+
+def whole_of(meter: Meter) -> Meter:
+    return meter.whole if isinstance(meter, Part) else meter
+
+
+def wholes(meters: Iterable[Meter | None]) -> tuple[Meter, ...]:
+    """What the engine must add up to know all of `meters`, each once."""
+    found = (whole_of(meter) for meter in meters if meter is not None)
+    return tuple({id(meter): meter for meter in found}.values())
+
+
+class Stacked(Meter):
+    """Several meters' columns, one after another."""
+
+    meters: tuple[Meter, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(meter.size for meter in self.meters)
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return jnp.vstack([meter.read(move, meter.blank()) for meter in self.meters])
+
+
+class Duration(Meter):
+    """The step's own duration."""
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return move.over_time(jnp.ones(move.stream.replication.shape))
