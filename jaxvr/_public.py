@@ -34,14 +34,26 @@ from jaxvr._methods.state_sampling import StateSampling
 from jaxvr._models.event import EventModel
 from jaxvr._models.finite import ContinuousChain, MarkovChain, SemiMarkovChain
 from jaxvr._models.queue import SingleServerQueue
-from jaxvr._models.rewards import TransitionReward
+from jaxvr._models.rewards import EventReward, TransitionReward
+from jaxvr._models.schedule import Schedule
 from jaxvr._models.starts import Starts
 from jaxvr._models.step import StepModel
+from jaxvr._questions.by_time import ByTime
+from jaxvr._questions.derived import Derived, Ratio
+from jaxvr._questions.histogram import Histogram
+from jaxvr._questions.quantile import Quantile
 from jaxvr._readers.load import load, load_reward
 from jaxvr._storage.result import Estimate
 
 __all__ = [
     "Auto",
+    "ByTime",
+    "Derived",
+    "EventReward",
+    "Histogram",
+    "Quantile",
+    "Ratio",
+    "Schedule",
     "Basis",
     "BatchMeans",
     "ChowRobbins",

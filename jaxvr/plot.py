@@ -14,7 +14,7 @@ from jaxvr._api.sweep import Sweep
 from jaxvr._errors import ModelError, one_of
 from jaxvr._methods.lookahead import MultipleEstimates
 from jaxvr._models.finite import FiniteChain
-from jaxvr._questions.ratio import quantile
+from jaxvr._questions.means import critical_value
 from jaxvr._storage import tables
 from jaxvr._storage.result import Estimate, named_numbers
 
@@ -133,7 +133,7 @@ def autocorrelation(series: Any, lags: int | None = None, ax: Any = None) -> Any
         `vr.plot.autocorrelation(waits)`
     """
     rho = stats.autocorrelation(series, lags)
-    noise = quantile(0.95) / np.sqrt(as_series(series).size)
+    noise = critical_value(0.95) / np.sqrt(as_series(series).size)
     if lags is None and (np.abs(rho) < noise).any():
         rho = rho[: max(2 * int(np.argmax(np.abs(rho) < noise)), 20) + 1]
     ax = _axes(ax, "lag", "autocorrelation")

@@ -18,7 +18,7 @@ from jaxvr._checks import correlation as batching
 from jaxvr._errors import ModelError, confidence_level, one_of, positive, whole
 from jaxvr._linalg.regression import norm
 from jaxvr._models.noise import Distribution
-from jaxvr._questions.ratio import quantile
+from jaxvr._questions.means import critical_value
 from jaxvr._storage.result import Estimate
 
 __all__ = [
@@ -67,7 +67,9 @@ def mean_interval(data: Any, confidence: float = 0.95) -> Interval:
         `vr.stats.mean_interval([3.1, 2.7, 3.4])`
     """
     x = _sample(data)
-    half = quantile(confidence_level(confidence), len(x) - 1) * _deviation(x) / math.sqrt(len(x))
+    half = (
+        critical_value(confidence_level(confidence), len(x) - 1) * _deviation(x) / math.sqrt(len(x))
+    )
     return Interval(float(x.mean() - half), float(x.mean() + half))
 
 
@@ -88,7 +90,7 @@ def proportion_interval(
         `vr.stats.proportion_interval(3, 100)`
     """
     n, level = whole("trials", trials, 1), confidence_level(confidence)
-    k, z = whole("successes", successes, 0, n), quantile(level)
+    k, z = whole("successes", successes, 0, n), critical_value(level)
     if one_of("method", method, ("wilson", "exact", "normal")) == "exact":
         low = special.betaincinv(k, n - k + 1, (1 - level) / 2) if k else 0
         return Interval(
@@ -143,7 +145,7 @@ def sequential_stop(
         `vr.stats.sequential_stop(costs, relative=0.05)`
     """
     n, mean, squares = _running(data)
-    half = quantile(confidence_level(confidence)) * np.sqrt(squares / (n - 1) / n)
+    half = critical_value(confidence_level(confidence)) * np.sqrt(squares / (n - 1) / n)
     stops = (
         (half <= _tolerance(mean, absolute, relative))
         & (n >= whole("least", least, 2))
@@ -192,7 +194,7 @@ def two_stage_size(
     wanted = float(_tolerance(x.mean(), absolute, relative))
     if wanted == 0:
         raise ModelError("The pilot's mean is zero, so give an absolute half-width.")
-    z = quantile(confidence_level(confidence), len(x) - 1 if stein else math.inf)
+    z = critical_value(confidence_level(confidence), len(x) - 1 if stein else math.inf)
     return max(len(x), math.ceil((z * _deviation(x) / wanted) ** 2))
 
 

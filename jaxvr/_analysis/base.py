@@ -6,6 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxvr._analysis.collector import Collector
+from jaxvr._analysis.steady import steady_source
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan, Reading, Sampler
 from jaxvr._errors import ModelError
@@ -20,10 +22,13 @@ class Analysis(eqx.Module):
         """Whether it is sure to cut the paths into cycles."""
         return False
 
+    def source(self, job: Job, model: Model, near: Model | None = None) -> Collector:
+        """What the questions are put to."""
+        return steady_source(job, model, near)
+
     def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
         """The crude plan, before a method improves it."""
-        model.check_steady_state()
-        return Plan.crude(job, model, rewards)
+        return self.source(job, model).plan(rewards)
 
     def chosen(self, plan: Plan) -> "Analysis":
         """The analysis to use and to record, now that the plan is known."""

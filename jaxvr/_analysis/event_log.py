@@ -1,10 +1,61 @@
 """An event log, whose values hold for uneven times, as a series whose entries count equally."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxvr._analysis.series import Runs, as_runs
 from jaxvr._errors import ModelError, positive
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """Recorded runs. With `times` they are event logs, to be cut into slices of `width`."""
+
+    values: Runs
+    times: Runs | None = None
+    width: float = 1.0
+
+    @staticmethod
+    def of(series: Any, times: Any) -> "Recording":
+        runs = as_runs(series)
+        if times is None:
+            return Recording(runs)
+        if hasattr(times, "columns"):
+            times = [times[name] for name in times.columns]
+        is_nested = hasattr(times, "__len__") and len(times) and np.ndim(next(iter(times)))
+        clocks = list(times) if is_nested else [times] * len(runs)
+        if len(clocks) != len(runs):
+            raise ModelError(f"There are {len(runs):,} runs, but times for {len(clocks):,}.")
+        clocks = [_checked(*log)[1] for log in zip(runs, clocks, strict=True)]
+        return Recording(runs, clocks, common_width(clocks))
+
+    def series(self, change: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Runs:
+        """`change(values)` for each run, in entries that count equally."""
+        if self.times is None:
+            return list(map(change, self.values))
+        logs = zip(self.values, self.times, strict=True)
+        width = self.width if len(self.times) > 1 else None
+        return [time_averages(change(values), times, width) for values, times in logs]
+
+    def weights(self) -> Runs:
+        if self.times is None:
+            return [np.ones(len(run)) for run in self.values]
+        return [np.diff(times, append=times[-1]) for times in self.times]
+
+    def after(self, warmup: int) -> "Recording":
+        """Without the first `warmup` entries of each series."""
+        if self.times is None:
+            return Recording([run[warmup:] for run in self.values if len(run) > warmup])
+        kept_values, kept_times = [], []
+        for values, times in zip(self.values, self.times, strict=True):
+            if (start := times[0] + warmup * self.width) + self.width <= times[-1]:
+                first = np.searchsorted(times, start, side="right") - 1
+                kept_values.append(values[first:])
+                kept_times.append(np.maximum(times[first:], start))
+        return Recording(kept_values, kept_times, self.width)
 
 
 def time_averages(values: Any, times: Any, width: float | None = None) -> np.ndarray:

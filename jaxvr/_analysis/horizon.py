@@ -1,25 +1,33 @@
-"""Finite horizons. Episodes run end to end, so each is a regenerative cycle of duration 1."""
+"""Finite horizons: the analysis, and the source of its means."""
 
+import contextlib
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
-from jaxtyping import PyTree
 
 from jaxvr._analysis.base import Analysis
+from jaxvr._analysis.clock import Clock, Stay, time_of
+from jaxvr._analysis.collector import Collector, OverTime, one_number, whole_steps
+from jaxvr._analysis.episodes import ENDLESS, Accrual, Episodes, Read
 from jaxvr._analysis.regenerative import CycleSampler
+from jaxvr._analysis.solved_horizon import SolvedHorizon, Unsolved, Wanted
 from jaxvr._engine.job import Job
-from jaxvr._engine.pilot import Pilot
-from jaxvr._engine.plan import Channel, Plan, Sampler
-from jaxvr._engine.process import Process
+from jaxvr._engine.plan import Plan, Sampler
 from jaxvr._errors import ModelError, one_of, positive, whole
-from jaxvr._models.base import Meter, Model, Move, Tilt, Wrapper
-from jaxvr._models.starts import StartTable
-from jaxvr._random import Stream
+from jaxvr._linalg.solver import QUICK_WORK
+from jaxvr._models.base import Dynamics, Meter, Model, Move
+from jaxvr._models.bins import BinOf, Bins, Guides
+from jaxvr._models.columns import Duration
+from jaxvr._models.edges import ascending
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.functions import MOST_COMPONENTS
+from jaxvr._questions.base import Asked, Averages, Observations, Source, Term, ask, term_of
+from jaxvr._questions.by_time import Curve
 
 
 class FiniteHorizon(Analysis):
@@ -31,11 +39,15 @@ class FiniteHorizon(Analysis):
     over the episode's time, or its value in the "final" state. On a `SingleServerQueue`, `time`
     is on the clock, and the statistic is over the customers who arrive before it.
 
+    With `times` the answer is a trajectory: the reward's mean at each of them, along a new first
+    axis. An episode that has ended keeps its last state.
+
     Args:
         steps: the most steps in an episode.
         time: the longest that it lasts.
         until: the states that end it.
         statistic: "sum", "average" or "final".
+        times: up to 1,000 increasing times, from 0 on.
 
     Example:
         `vr.estimate(model, lambda x, args: 1.0, analysis=vr.FiniteHorizon(until=is_down))`
@@ -45,6 +57,7 @@ class FiniteHorizon(Analysis):
     time: float | None
     until: Any
     statistic: str
+    times: np.ndarray | None = eqx.field(metadata={"since": 2})
 
     def __init__(
         self,
@@ -52,145 +65,178 @@ class FiniteHorizon(Analysis):
         time: float | None = None,
         until: Any = None,
         statistic: str = "sum",
+        *,
+        times: Any = None,
     ) -> None:
-        if steps is None and time is None and until is None:
-            raise ModelError("FiniteHorizon needs an end: give steps, time or until.")
-        self.steps = None if steps is None else whole("steps", steps, 1, 2**62)
+        if steps is None and time is None and until is None and times is None:
+            raise ModelError("FiniteHorizon needs an end: give steps, time, until or times.")
+        self.steps = None if steps is None else whole("steps", steps, 1, ENDLESS)
         self.time = None if time is None else positive("time", time)
-        self.until, self.statistic = (
-            until,
-            one_of("statistic", statistic, ("sum", "average", "final")),
-        )
+        self.until = until
+        self.statistic = one_of("statistic", statistic, ("sum", "average", "final"))
+        self.times = None if times is None else ascending("times", times, 1, MOST_COMPONENTS)
+        if self.times is None:
+            return
+        if self.times[0] < 0 or not 0 < self.times[-1] <= (self.time or math.inf):
+            raise ModelError("times must lie from 0 to the end of the horizon, and not all be 0.")
+        if statistic == "average":
+            raise ModelError("times gives the value at each time. For averages, use ByTime.")
 
-    def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
-        accruals = tuple(model.accrual(reward) for reward in rewards.values())
-        if self.statistic == "final" and any(jumps is not None for _, jumps in accruals):
-            raise ModelError('A TransitionReward has no final value. Use statistic="sum".')
-        sampled = self.time is not None or self.statistic == "average"
-        episodes = _Episodes(
-            inner=model.dynamics(),
-            accruals=accruals,
-            until=None if self.until is None else model.indicator(self.until),
-            holding=model.holding_times() if sampled else None,
-            elapsed=model.elapsed(),
-            starts=model.start_table(),
-            steps=np.array(self.steps or 2**62),
-            time=np.array(self.time or np.inf),
-            statistic=self.statistic,
-        )
-        meters = tuple(map(_Outcome, range(len(rewards))))
-        channels = tuple(
-            Channel(name, reward, meter, 0.0, meter)
-            for (name, reward), meter in zip(rewards.items(), meters, strict=True)
-        )
-        pilot = Pilot(job, model, Process(episodes, meters), steady=False)
-        return Plan(job, model, episodes, channels, pilot, steady=False, home=np.array(0))
+    def source(self, job: Job, model: Model, near: Model | None = None) -> Collector:
+        return EpisodeSource(self, job, model, near)
 
     def sampler(self, plan: Plan) -> Sampler:
-        return CycleSampler(plan, sure_to_end=self.steps is not None or self.time is not None)
+        return CycleSampler(plan, any(x is not None for x in (self.steps, self.time, self.times)))
 
 
-class _Episode(NamedTuple):
-    inner: PyTree
-    steps: Any
-    time: Any  # on the clock
-    sums: tuple
+class EpisodeSource(Collector):
+    steady = False
 
+    def __init__(self, horizon: FiniteHorizon, job: Job, model: Model, near: Model | None) -> None:
+        super().__init__(job, model, near)
+        self.horizon, self.accruals = horizon, list[Accrual]()
+        self.until = None if horizon.until is None else model.indicator(horizon.until)
+        self.in_steps, self.time = model.holding_times() is None, horizon.time
+        self.needs_stays = horizon.statistic == "average"  # their means are not enough
+        self._wanted: list[Callable[[], Wanted]] = []  # on a chain, in the order of the means
+        if horizon.times is not None:
+            if model.elapsed() is not None:
+                raise ModelError(
+                    "A queue's steps are customers, who have no value at a set time. For the "
+                    "average of those who arrive in each slice of time, use ByTime."
+                )
+            self._points = np.floor(horizon.times) if self.in_steps else horizon.times
+            self.marks.append(np.unique(self._points))
+            self.time = positive("In discrete time the last whole time", self._points[-1])
 
-class _Outcome(Meter):
-    index: int = eqx.field(static=True)
+    def fresh(self) -> Collector:
+        return EpisodeSource(self.horizon, self.job, self.model, None)
 
-    def read(self, move: Move, memory: PyTree) -> Array:
-        return move.detail[1][self.index]
+    def dynamics(self) -> Dynamics:
+        model, timetable = self.model, None if self.in_steps else self.model.timetable
+        clock = Clock(self.marks, timetable) if self.marks or timetable else None
+        is_drawn = self.needs_stays or self.time is not None or clock is not None
+        return Episodes(
+            inner=self.own_dynamics(),
+            accruals=tuple(self.accruals),
+            until=self.until,
+            holding=model.holding_times() if is_drawn else None,
+            elapsed=model.elapsed(),
+            starts=model.start_table(),
+            steps=np.array(self.horizon.steps or ENDLESS),
+            time=np.array(self.time or np.inf),
+            clock=clock,
+            trajectory=self.horizon.times is not None,
+        )
 
+    def answer(self, reward: Any) -> Asked:
+        if (times := self.horizon.times) is None:
+            return ask(reward, self)
+        term = term_of(reward, OverTime(len(times), self._at_the_times), "times=")
+        return Curve(term, "times", times, self._points[0] == 0 and self.model.starts is None)
 
-class _Episodes(Wrapper):
-    accruals: tuple[tuple[Any, Meter | None], ...]
-    until: Any
-    holding: Callable[[Move], Array] | None
-    elapsed: Callable[[Move], Array] | None
-    starts: StartTable | None
-    steps: np.ndarray
-    time: np.ndarray
-    statistic: str = eqx.field(static=True)
+    def _accrue(self, reward: Any, statistic: str) -> int:
+        rate, paid = self.model.accrual(reward)
+        if statistic == "final" and paid is not None:
+            raise ModelError(f'A {type(reward).__name__} has no final value. Use statistic="sum".')
+        self.accruals.append(Accrual(rate, paid, statistic))
+        return len(self.accruals) - 1
 
-    def initial(self) -> PyTree:
-        zeros = (np.array(0.0),) * len(self.accruals)
-        return _Episode(self.inner.initial(), np.array(0), np.array(0.0), zeros)
+    def _mean(self, reward: Any, statistic: str) -> Averages:
+        index = self._accrue(reward, statistic)
+        rate = self.accruals[index].rate
+        self._wanted.append(lambda: Wanted(statistic, self._flows(index)))
+        return self.add_channels(Read("outcomes", index, rate.shape), reward, rate)
 
-    def starting_at(self, state: PyTree) -> PyTree:
-        return self.initial()
+    def average(self, reward: Any) -> Averages:
+        return self._mean(reward, self.horizon.statistic)
 
-    def is_at(self, state: PyTree, home: PyTree) -> Array:
-        return state.steps == 0
+    def observed(self, reward: Any) -> tuple[Callable[[Move], Array], Meter]:
+        index, self.needs_stays = self._accrue(reward, self.horizon.statistic), True
+        one_number(self.accruals[index].rate)
+        return Read("outcomes", index), Duration()
 
-    def work(self) -> int:
-        """Holding times take a second random number and a logarithm."""
-        return self.inner.work() + (64 if self.holding is None else 160)
+    def shares(self, reward: Any, bins: Bins, guides: np.ndarray) -> Term:
+        observed, weight = self.observed(reward)
+        place, index = BinOf(observed, bins, self.count), len(self.accruals) - 1
 
-    def probes(self, state: PyTree) -> None:
+        def membership() -> sp.csc_array:
+            if self.horizon.statistic != "final":
+                raise Unsolved('the law of a sum is not linear; that of statistic="final" is')
+            states = bins.on_host(self._flows(index)[0])
+            entries = (np.ones(len(states)), states, np.arange(len(states) + 1))
+            return sp.csc_array(entries, (bins.count, len(states)))
+
+        self._wanted.append(lambda: Wanted("final", guides @ membership()))
+        self._wanted.append(lambda: Wanted("final", membership()))
+        averages = self.add_channels(Guides(guides, place, weight), reward, None)
+        return self.add_shares(place, weight, averages)
+
+    def sliced(self, edges: np.ndarray) -> Source:
+        counts_steps = self.in_steps and self.model.elapsed() is None
+        end = min(self.time or math.inf, (counts_steps and self.horizon.steps) or math.inf)
+        if edges[-1] > end * (1 + 1e-12):
+            raise ModelError(
+                f"The edges of ByTime go up to {edges[-1]:g}, past the end at {end:g}."
+            )
+        cuts = whole_steps(edges) if counts_steps else edges
+        self.marks += [] if self.in_steps else [edges]
+
+        def average(reward: Any) -> tuple[Term, Term]:
+            guides, index = self._mean(reward, "sum"), len(self.accruals) - 1
+            self._wanted.append(lambda: Wanted("sum", self._flows(index, and_ones=True), cuts))
+            amounts = (Read("earned", index, guides.shape), Stay())
+            return self.add_over_time(time_of, edges, len(edges) - 1, amounts, guides)
+
+        return OverTime(len(edges) - 1, average)
+
+    def _at_the_times(self, reward: Any) -> tuple[Term, Term]:
+        guides, index, marks = self._mean(reward, "sum"), len(self.accruals) - 1, self.marks[0]
+        if self.accruals[index].paid is not None:
+            raise ModelError(
+                f"A {type(reward).__name__} has no value at one time. For its rate in each slice "
+                "of time, use ByTime."
+            )
+        self._wanted.append(lambda: Wanted("final", self._flows(index, and_ones=True), marks))
+        amounts = (Read("marked", index, guides.shape), Read("is_marked", 0))
+        both = self.add_over_time(time_of, marks, len(marks), amounts, guides)
+        top, bottom = (
+            Averages(term.places[np.searchsorted(marks, self._points)], term.guides)
+            for term in both
+        )
+        return top, bottom
+
+    def _flows(self, index: int, and_ones: bool = False) -> np.ndarray:
+        """On a chain, what an accrual earns per unit of time in each state."""
+        chain, accrual = self.model, self.accruals[index]
+        assert isinstance(chain, FiniteChain)
+        rows = np.atleast_2d(accrual.rate.values)
+        if accrual.paid is not None:
+            rows = rows + chain.expected(accrual.paid).values / chain.durations
+        return np.vstack([rows, np.ones(chain.n)]) if and_ones else rows
+
+    def solved(self, wanted: list[Wanted], work: float) -> np.ndarray:
+        chain = self.model
+        assert isinstance(chain, FiniteChain)
+        stopped = np.zeros(chain.n, bool) if self.until is None else self.until.values != 0
+        return SolvedHorizon(chain, stopped, self.horizon.steps, self.time).means(wanted, work)
+
+    def solve(self, work: float) -> np.ndarray | None:
+        """With no limit on the work, it raises `Unsolved` in the place of giving None."""
+        with contextlib.suppress(*[Unsolved] * (work < math.inf)):
+            if self.model.has_matrix:
+                return self.solved([wanted() for wanted in self._wanted], work)
         return None
 
-    def _stops_in(self, state: PyTree) -> Array:
-        return jnp.asarray(False) if self.until is None else self.until.rate(state) != 0
-
-    def step(self, state: _Episode, stream: Stream) -> Move:
-        return self._after(state, self.inner.step(self._present(state, stream), stream))
-
-    @property
-    def pushes(self) -> int:
-        return self.inner.pushes
-
-    def tilted_step(self, state: _Episode, stream: Stream, tilt: Tilt) -> tuple[Move, Array]:
-        move, ratio = self.inner.tilted_step(self._present(state, stream), stream, tilt)
-        return self._after(state, move), ratio
-
-    def _present(self, state: _Episode, stream: Stream) -> PyTree:
-        """The model's state. An episode that is about to begin draws its own."""
-        if self.starts is None:
-            return state.inner
-        drawn = self.starts.draw(stream.branch(91))
-        return jax.tree.map(
-            lambda new, old: jnp.where(state.steps == 0, new, old), drawn, state.inner
-        )
-
-    def _after(self, state: _Episode, move: Move) -> Move:
-        stream, left = move.stream, self.time - state.time
-        stay = move.over_time(jnp.ones(left.shape)) if self.holding is None else self.holding(move)
-        over_at_once, steps = self._stops_in(move.before), state.steps + 1
-        if self.elapsed is None:
-            jumps = ~over_at_once & (stay <= left)
-            stay = jnp.where(over_at_once, 0, jnp.minimum(stay, left))
-            time = length = state.time + stay
-        else:
-            # The step counts whole, and the next one happens only if it comes before the end.
-            jumps = ~over_at_once & (self.elapsed(move) < left)
-            stay = jnp.where(over_at_once, 0, stay)
-            time, length = state.time + self.elapsed(move), state.steps + stay
-        ends = ~jumps | (steps >= self.steps) | (time >= self.time) | self._stops_in(move.after)
-
-        sums, outcomes = [], []
-        for (accrual, paid), total in zip(self.accruals, state.sums, strict=True):
-            rate = accrual.rate(move.before)
-            total += jnp.where(rate == 0, 0, rate * stay)
-            if paid is not None:
-                total += jnp.where(jumps, paid.read(move, ()), 0)
-            outcome = total
-            if self.statistic == "final":
-                outcome = jnp.where(jumps, accrual.rate(move.after), rate)
-            elif self.statistic == "average":
-                outcome = jnp.where(length > 0, total / length, rate)
-            sums.append(total)
-            outcomes.append(jnp.where(ends | ~jnp.isfinite(total), outcome, 0))
-
-        after = jax.tree.map(
-            lambda first, now: jnp.where(ends, jnp.asarray(first)[..., None], now),
-            self.initial(),
-            _Episode(move.after, steps, time, tuple(sums)),
-        )
-        # An endless stay is a fault only where the horizon cannot see past it.
-        broken = jnp.isnan(stay) | (
-            jnp.isinf(stay) & (self.steps == 2**62) & ~self._stops_in(move.after)
-        )
-        passed = self.inner.as_it_passed(move, stay, jumps)
-        return Move(state, after, jnp.where(broken, jnp.nan, ends), (passed, outcomes), stream)
+    def law_of(self, reward: Any) -> Observations | None:
+        if not (self.model.has_matrix and self.horizon.statistic == "final"):
+            return None
+        rate = one_number(self.model.accrual(reward)[0])
+        values, which = np.unique(rate.values, return_inverse=True)
+        rows = sp.csc_array((np.ones(len(which)), which, np.arange(len(which) + 1)))
+        with contextlib.suppress(Unsolved):
+            work = max(self.job.solving_work, 10 * QUICK_WORK)
+            return Observations(
+                values, self.solved([Wanted("final", rows)], work)[0], math.inf, True
+            )
+        return None

@@ -15,7 +15,7 @@ from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError
 from jaxvr._models.base import Model, spread
-from jaxvr._questions.ratio import read_plan
+from jaxvr._questions.reading import read_plan
 from jaxvr._random import Phase
 
 _ENOUGH_LANES = 256  # for the checks; fewer replications are cut into pieces
@@ -48,7 +48,12 @@ class Regenerative(Analysis):
         return plan if self.state is None else plan.returning_to(self.state)
 
     def sampler(self, plan: Plan) -> Sampler:
-        if plan.home is None and plan.frequent_state()[1] < 1.5e-4 and not plan.model.is_discrete():
+        if (
+            plan.home is None
+            and not plan.is_timed
+            and plan.frequent_state()[1] < 1.5e-4
+            and not plan.model.is_discrete()
+        ):
             raise ModelError(
                 "No state of this model recurs, so it has no regenerative cycles. "
                 "Use analysis=Replications(), or name a state."

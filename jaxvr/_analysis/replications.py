@@ -15,7 +15,7 @@ from jaxvr._engine.plan import Doubt, Plan, Reading, Sample, Sampler
 from jaxvr._engine.run import Run
 from jaxvr._engine.trail import Mark, Mixing
 from jaxvr._errors import ModelError, whole
-from jaxvr._questions.ratio import read_plan
+from jaxvr._questions.reading import read_plan
 from jaxvr._random import Phase
 
 _ENOUGH_TO_TEST = 256  # replications; with fewer, the pilot judges the warm-up

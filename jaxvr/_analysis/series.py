@@ -13,7 +13,7 @@ from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._errors import ModelError
 from jaxvr._linalg.regression import norm
 from jaxvr._models.tables import EPSILON
-from jaxvr._questions.ratio import quantile
+from jaxvr._questions.means import critical_value
 
 Runs = list[np.ndarray]
 _CONSTANT = "The series is constant, so its error cannot be measured."
@@ -109,7 +109,7 @@ def _reading(
     reading = Reading(
         float(joined.mean()),
         stderr,
-        quantile(confidence, spread.freedom) * stderr,
+        critical_value(confidence, spread.freedom) * stderr,
         1.0,
         doubts=(Doubt(spread.warning),) if spread.warning else (),
         totals=np.array([[run.sum(), len(run)] for run in kept]),
@@ -160,7 +160,9 @@ def replication_deletion(runs: Runs, warmup: int | None, confidence: float) -> R
     residuals = _centred(kept)
     if not doubts and max(map(len, kept)) > 3 and len(kept) >= 8:
         change = np.array([_second_half_less_first(run) for run in kept])
-        by_chance = quantile(0.9995, len(kept) - 1) * _independent(change - change.mean()).size
+        by_chance = (
+            critical_value(0.9995, len(kept) - 1) * _independent(change - change.mean()).size
+        )
         if abs(change.sum()) > by_chance:
             doubts = (
                 Doubt("The series still drift after the warm-up. Delete more, or run longer."),

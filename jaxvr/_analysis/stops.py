@@ -10,7 +10,7 @@ import equinox as eqx
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Reading, Sampler
 from jaxvr._errors import ModelError, positive, whole
-from jaxvr._questions.ratio import quantile
+from jaxvr._questions.means import critical_value
 
 Readings = dict[str, Reading]
 Look = Callable[[], Readings]
@@ -136,16 +136,16 @@ class _Tolerant(Stop):
 
     def shortfall(self, reading: Reading) -> float:
         """How many times longer the run must be."""
-        wanted = self.tolerance(reading.value if reading.scale is None else reading.scale)
+        wanted = self.tolerance(reading.reference)
         if reading.half_width <= wanted:
             return (reading.half_width / wanted) ** 2 if wanted else 0.0
         return min(reading.half_width / wanted, 1e100) ** 2 if wanted > 0 else math.inf
 
     def unmet(self, job: Job, reading: Reading) -> Reading:
         """`reading`, with a doubt if it is less precise than was asked."""
-        if self.shortfall(reading) <= 1 or job.interrupted:
+        if self.shortfall(reading) <= 1 or job.interrupted or math.isnan(reading.value):
             return reading
-        near_zero = self.absolute is None and abs(reading.value) < reading.half_width
+        near_zero = self.absolute is None and abs(reading.reference) < reading.half_width
         advice = (
             "give an absolute tolerance, as the value may be zero" if near_zero else "ask for less"
         )
@@ -223,7 +223,7 @@ class ChowRobbins(Precision):
         self._set(None, absolute, max_seconds)
 
     def _growth(self, job: Job, reading: Reading, sampler: Sampler) -> float:
-        guard = quantile(job.confidence) / max(sampler.length * sampler.replications, 1)
+        guard = critical_value(job.confidence) / max(sampler.length * sampler.replications, 1)
         guarded = self.shortfall(reading) + (guard / self.tolerance(0)) ** 2
         usual = super()._growth(job, reading, sampler)
         return max(usual, guarded) if usual else 0

@@ -23,6 +23,7 @@ from jaxvr._models.base import Meter, Model, as_rows, is_traced, same_state
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.noise import key_words
 from jaxvr._models.step import StepModel
+from jaxvr._questions.base import need_one_number
 
 _CRUDE = Crude()
 
@@ -47,7 +48,7 @@ def long_run_average(
 
     Args:
         model: the model.
-        reward: as for `estimate`.
+        reward: a plain reward that gives one number.
         key: a JAX random key.
         steps: those that each replication keeps.
         replications: how many paths.
@@ -62,6 +63,13 @@ def long_run_average(
     replications = whole("replications", replications, 1, MAX_REPLICATIONS)
     warmup = steps if warmup is None else whole("warmup", warmup, 0, MOST_STEPS)
     model = check_model(model)
+    if model.timetable is not None:
+        model.timetable.require_period()
+        if not model.timetable.in_steps:
+            raise ModelError(
+                "long_run_average cannot follow a Schedule in continuous time. Use estimate or "
+                "gradient."
+            )
     if not is_traced(model):
         model.check_steady_state()
     method = as_method(method)
@@ -72,7 +80,8 @@ def long_run_average(
         )
     centre: Any
     walked = off_zero.without_zeros(model) if isinstance(model, FiniteChain) else model
-    dynamics, (raw, centre) = walked.traceable_dynamics(), model.meter(reward)
+    dynamics = walked.traceable_dynamics()
+    raw, centre = need_one_number(model, reward, "long_run_average")
 
     def jumpy() -> list[Array]:
         return causes_of_jumps(lambda _: (dynamics, raw), (), dynamics.initial())

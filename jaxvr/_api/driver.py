@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import signal
 import threading
 from collections import defaultdict
@@ -9,7 +10,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.default import Automatic
@@ -17,13 +17,15 @@ from jaxvr._analysis.stops import Readings, Stop
 from jaxvr._api.progress import showing
 from jaxvr._checks import sending
 from jaxvr._engine.job import Job
-from jaxvr._engine.plan import Doubt, Plan
+from jaxvr._engine.plan import Doubt, Plan, question_of
 from jaxvr._errors import ModelError, one_of
-from jaxvr._methods.base import as_method, describe
+from jaxvr._methods.base import Crude, as_method, describe
 from jaxvr._models.base import Model, is_traced
-from jaxvr._questions.ratio import from_bounds
-from jaxvr._storage.checkpoint import Checkpoint
-from jaxvr._storage.result import Estimate, from_reading
+from jaxvr._models.scheduled import with_schedules
+from jaxvr._questions.reading import settled_by_bounds
+from jaxvr._storage.assembly import from_readings
+from jaxvr._storage.checkpoint import Checkpoint, stored_journal
+from jaxvr._storage.result import Estimate
 
 INTERRUPTED = "The run was interrupted: this is the estimate so far."
 
@@ -62,7 +64,7 @@ def check_model(model: Any) -> Model:
             f"The model must be one of jaxvr's, not a {type(model).__name__}. Wrap a matrix in "
             "MarkovChain or ContinuousChain, and unpack a zoo entry: model, reward = vr.zoo.mm1()."
         )
-    return model.as_it_stands()
+    return with_schedules(model).as_it_stands()
 
 
 def drive(
@@ -79,6 +81,9 @@ def drive(
     with jax.enable_x64():
         job = Job(request.seed, request.confidence, request.replications, request.devices)
         request.stop.announce(job)
+        job.has_controls = not isinstance(request.method, Crude)
+        if request.checkpoint is not None:
+            job.stored_journal = functools.cache(lambda: stored_journal(request.checkpoint))
         with _catching_signals(job, request.checkpoint is not None), showing(job, request.progress):
             plan = request.analysis.plan(job, model, rewards)
             plan = plan.but(fit=request.fit, in_cycles=request.analysis.uses_cycles)
@@ -96,7 +101,7 @@ def drive(
 
 def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> dict[str, Estimate]:
     job, history = plan.job, defaultdict(list)
-    readings = _settled_by_bounds(plan)
+    readings = settled_by_bounds(plan)
     analysis, replications, steps = "", 0, job.steps
     if readings is None:
         chosen = request.analysis.chosen(plan)
@@ -125,9 +130,15 @@ def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> d
     caveats = [plan.steady and plan.model.check_steady_state(), job.interrupted and INTERRUPTED]
     choices = dict(job.choices)
     method = describe(request.method) + (f": {describe(job.method)}" if job.method else "")
+    doubts = [Doubt(caveat) for caveat in caveats if isinstance(caveat, str)]
+    keys = defaultdict(list)
+    for key in readings:
+        keys[question_of(key)].append(key)
     return {
-        name: from_reading(
-            reading.doubting(*(Doubt(caveat) for caveat in caveats if isinstance(caveat, str))),
+        name: from_readings(
+            [readings[key].doubting(*doubts) for key in keys[name]],
+            asked.shape,
+            [history[key] for key in keys[name]],
             steps=steps,
             seconds=job.seconds,
             confidence=job.confidence,
@@ -138,22 +149,10 @@ def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> d
             seed=job.seed,
             run_seconds=job.choices.get("kept_steps", 0) * job.step_seconds,
             device=job.team.describe(),
-            choices=choices,
-            history=np.array(sorted(history[name]), float).reshape(-1, 3),
+            choices=choices | asked.labels(),
         )
-        for name, reading in readings.items()
+        for name, asked in plan.questions.items()
     }
-
-
-def _settled_by_bounds(plan: Plan) -> Readings | None:
-    """The readings, if every reward's bounds already meet the precision."""
-    tolerance, settled = plan.job.tolerance, {}
-    for channel in plan.channels:
-        reading = from_bounds(plan, channel) if tolerance and not plan.reader else None
-        if tolerance is None or reading is None or reading.half_width > tolerance(reading.value):
-            return None
-        settled[channel.name] = reading
-    return settled
 
 
 @contextlib.contextmanager

@@ -1,5 +1,7 @@
 """Exact answers on finite chains."""
 
+import dataclasses
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -7,56 +9,118 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvr._analysis.horizon import FiniteHorizon
+from jaxvr._analysis.solved_horizon import Unsolved
+from jaxvr._analysis.steady import ChainSource, steady_source
 from jaxvr._api.driver import check_model
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.pure import warn_if_single_precision
 from jaxvr._errors import EstimateWarning, ModelError
+from jaxvr._linalg.classes import with_one_class
 from jaxvr._linalg.implicit import differentiable_law, differentiable_poisson
 from jaxvr._linalg.regression import cancelling_weights, norm
 from jaxvr._linalg.solver import solver
 from jaxvr._linalg.variance import increments, long_run_ratio, with_ages
-from jaxvr._methods.base import Crude, Exact, as_method, gain
+from jaxvr._methods.base import Crude, Exact, Method, as_method, gain
 from jaxvr._models.base import is_traced
 from jaxvr._models.finite import FiniteChain
+from jaxvr._questions.base import Averages, Term, need_one_number
+from jaxvr._questions.means import Bounded
 
 _CRUDE = Crude()
 
 
-def _finite(model: Any, what: str) -> FiniteChain:
+def _finite(model: Any, what: str, is_steady: bool = True) -> FiniteChain:
     if not isinstance(check_model(model), FiniteChain):
         raise ModelError(
             f"{what} needs a finite chain, not a {type(model).__name__}. Use estimate."
         )
-    if not is_traced(model) and (caveat := model.check_steady_state()):
+    if (
+        is_steady
+        and not is_traced(model)
+        and (caveat := with_one_class(model).check_steady_state())
+    ):
         warnings.warn(caveat, EstimateWarning, stacklevel=3)
     return model
 
 
-def exact(model: FiniteChain, reward: Any, *, method: Any = _CRUDE) -> Any:
+def exact(
+    model: FiniteChain, reward: Any, *, method: Any = _CRUDE, analysis: FiniteHorizon | None = None
+) -> Any:
     """The true long-run average, and the asymptotic variance that `method` would have, as `Exact`.
 
-    Fitted controls get their best coefficients. A dict of rewards gives a dict.
+    Fitted controls get their best coefficients. A dict of rewards gives a dict. An array or a
+    question gives arrays of its shape. Horizons and quantiles have NaN for their variance.
 
     Args:
         model: a finite chain.
         reward: as for `estimate`.
         method: the method to judge.
+        analysis: a `FiniteHorizon`, for the mean over episodes.
 
     Example:
         `vr.exact(*vr.zoo.mm1(), method=vr.MultipleEstimates(3)).variance_reduction`
     """
-    chain, method = _finite(model, "exact"), as_method(method)
+    if not isinstance(analysis, FiniteHorizon | None):
+        raise ModelError("The analysis of exact is a FiniteHorizon, or None for the steady state.")
+    chain, method = _finite(model, "exact", analysis is None), as_method(method)
     if isinstance(reward, Mapping):
-        return {name: exact(chain, each, method=method) for name, each in reward.items()}
+        return {
+            n: exact(chain, each, method=method, analysis=analysis) for n, each in reward.items()
+        }
+    job = Job()
+    job.solving_work, job.has_controls = math.inf, False
     with jax.enable_x64():
-        chain.recurrent()
-        plan = Plan.crude(Job(), chain, {"reward": reward}, fit="exact")
-        return method.exact(plan) or _of_controls(chain, method.prepare(plan))
+        source = steady_source(job, chain) if analysis is None else analysis.source(job, chain)
+        plan = source.plan({"reward": reward}).but(fit="exact")
+        asked = plan.questions["reward"]
+        if plan.steady and isinstance(asked, Averages) and not asked.shape:
+            return _of_one(plan, method)
+        means, value = _solved(plan)
+        if not (isinstance(source, ChainSource) and isinstance(asked, Term)):
+            return Exact(value, value * math.nan, math.nan, np.zeros(0))
+        rewards = map(source.combined, asked.slopes(means).toarray())
+        plans = (steady_source(Job(), source.model).plan({"reward": each}) for each in rewards)
+        return _together(value, [_of_one(each.but(fit="exact"), method) for each in plans])
 
 
-def _of_controls(chain: FiniteChain, plan: Plan) -> Exact:
-    (channel,) = plan.channels
+def _solved(plan: Plan) -> tuple[np.ndarray, Any]:
+    """The means, and the answer."""
+    assert plan.solve is not None
+    try:
+        found = plan.solve(math.inf)
+    except Unsolved as error:
+        raise ModelError(f"This horizon has no exact answer: {error}. Use estimate.") from None
+    assert found is not None
+    asked = plan.questions["reward"]
+    readings = asked.readings(Bounded(found[0], found[1], plan.job.confidence))
+    if not all(math.isfinite(reading.value) for reading in readings):
+        raise ModelError(
+            "The answer is not finite: the bottom of a Ratio is zero, a Derived is not defined "
+            "there, or no time is spent in a slice of ByTime."
+        )
+    value = np.reshape([reading.value for reading in readings], asked.shape)
+    return found[0], value if value.ndim else float(value)
+
+
+def _together(value: Any, parts: list[Exact]) -> Exact:
+    if not np.ndim(value):
+        return dataclasses.replace(parts[0], value=value)
+    variance = np.reshape([part.variance for part in parts], value.shape)
+    reduction = np.reshape([part.variance_reduction for part in parts], value.shape)
+    is_even = len({len(part.coefficients) for part in parts}) == 1
+    weights = np.array([part.coefficients if is_even else [] for part in parts])
+    return Exact(value, variance, reduction, weights.reshape(*value.shape, weights.shape[1]))
+
+
+def _of_one(plan: Plan, method: Method) -> Exact:
+    return method.exact(plan) or _of_controls(method.prepare(plan))
+
+
+def _of_controls(plan: Plan) -> Exact:
+    (channel,), chain = plan.channels, plan.model
+    assert isinstance(chain, FiniteChain)
     ratio = long_run_ratio(chain, channel.raw, solver(chain).law())
     crude = increments(chain, channel.raw, ratio)[0]
     left, weights = crude, np.zeros(0)
@@ -83,7 +147,7 @@ def stationary(model: FiniteChain) -> Any:
     Example:
         `vr.stationary(vr.zoo.mm1().model)`
     """
-    chain = _finite(model, "stationary")
+    chain = with_one_class(_finite(model, "stationary"))
     if is_traced(chain):
         warn_if_single_precision()
     law = differentiable_law(chain) if is_traced(chain) else solver(chain).law()
@@ -104,7 +168,11 @@ def poisson(model: FiniteChain, reward: Any) -> Any:
         `vr.poisson(*vr.zoo.mm1())`
     """
     chain = _finite(model, "poisson")
-    y, d = chain.expected(chain.meter(reward)[0]).values, chain.durations
+    if not is_traced(chain) and with_one_class(chain) is not chain:
+        raise ModelError(
+            "Poisson's equation has no solution on a chain with several closed classes."
+        )
+    y, d = chain.expected(need_one_number(chain, reward, "poisson")[0]).values, chain.durations
     traced = is_traced((chain, y))
     if traced:
         warn_if_single_precision()

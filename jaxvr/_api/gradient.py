@@ -26,7 +26,8 @@ from jaxvr._gradients.estimators import (
     causes_of_jumps,
     parameters_that_matter,
 )
-from jaxvr._gradients.slopes import differentiated
+from jaxvr._gradients.parts import Parts, check_differentiable
+from jaxvr._gradients.slopes import Slopes, differentiated
 from jaxvr._gradients.tangents import OFF_ZERO, Tangents
 from jaxvr._methods.base import Crude
 from jaxvr._models.base import Model
@@ -48,7 +49,8 @@ def gradient(
 ) -> Estimate:
     """The derivative of the average of `model, reward = build(theta)`, shaped like `theta`.
 
-    The average itself is in `choices["value"]`.
+    The average itself is in `choices["value"]`. If it is an array, its axes come first in each
+    leaf. With `analysis=FiniteHorizon(...)` it is the mean over episodes.
 
     Args:
         build: a JAX-traceable function of `theta`.
@@ -127,93 +129,95 @@ class _Problem:
             return self._prepare(plan, request, estimator)
 
         identity = ("gradient", estimator, self.trace, np.asarray(self.flat))
-        parts = list(
-            drive(self.model, {"reward": self.reward}, request, prepare, identity).values()
-        )
-
-        def shaped(numbers: list[float]) -> PyTree:
-            tree = self.unravel(jnp.array(numbers))
-            return jax.tree.map(lambda leaf: np.asarray(leaf) if leaf.ndim else float(leaf), tree)
-
-        messages = tuple(dict.fromkeys(message for part in parts for message in part.warnings))
+        found = drive(self.model, {"reward": self.reward}, request, prepare, identity)["reward"]
         return dataclasses.replace(
-            parts[0],
-            value=shaped([part.value for part in parts]),
-            stderr=shaped([part.stderr for part in parts]),
-            interval=(
-                shaped([p.interval[0] for p in parts]),
-                shaped([p.interval[1] for p in parts]),
-            ),
-            ok=not messages,
-            warnings=messages,
+            found,
+            value=self._shaped(found.value),
+            stderr=self._shaped(found.stderr),
+            interval=(self._shaped(found.interval[0]), self._shaped(found.interval[1])),
+            totals=found.totals[..., 0, :, :],
         )
+
+    def _shaped(self, numbers: np.ndarray) -> PyTree:
+        """Like `theta`, with the axes of the question in front."""
+
+        def leaf(places: Any) -> Any:
+            own = numbers[..., np.asarray(places, int)]
+            return own if own.ndim else float(own)
+
+        return jax.tree.map(leaf, self.unravel(jnp.arange(len(self.flat), dtype=float)))
 
     def _prepare(self, plan: Plan, request: Request, estimator: str) -> Plan:
-        if not plan.steady:
-            raise ModelError(
-                "gradient is for long-run averages. For a FiniteHorizon take differences with "
-                "sweep."
-            )
-        job, budget = plan.job, (plan.job.tolerance, plan.job.length)
+        job, budget, count = plan.job, (plan.job.tolerance, plan.job.length), len(self.flat)
+        check_differentiable(plan, self.model, count)
         # A gradient is far noisier than the value, so choose the control as for a long run.
         job.tolerance, job.length = None, 2**16
         plan = request.method.prepare(plan.but(for_gradient=True))
         job.tolerance, job.length = budget
-        control = plan.channels[0].control
-        job.choices["estimator"] = estimator = self._choose(estimator)
+        job.choices["estimator"] = estimator = self._choose(plan, request, estimator)
+        plan, window = self._traced_over(plan, request)
 
-        def parts(model: Model, reward: Any) -> tuple:
-            dynamics, raw = model.dynamics_near(self.model), model.meter(reward)[0]
-            dynamics = dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics
-            if control is None:
-                return dynamics, raw, raw
-            base = model.expected(raw) if isinstance(model, FiniteChain) else raw
-            return dynamics, raw, base.plus(control.following(model))
+        fixed, moving, slopes = self._linearised(Parts.maker(plan, request.analysis, estimator))
+        stepping = [each.stepping for each in (fixed, moving, slopes)]
+        tangents = Tangents(plan.dynamics, *stepping, slopes.start, plan.home, window, count)
 
-        share = plan.known_return_share() if plan.home is not None else plan.frequent_state()[1]
+        def nudged(index: int, step: float) -> Any:
+            moved = jax.tree.map(lambda x, slope: x + step * slope[index], moving.term, slopes.term)
+            return eqx.combine(moved, fixed.term)
+
+        matter = parameters_that_matter(*stepping, count)
+        asked = Slopes(nudged(0, 0.0), np.asarray(self.flat), matter, nudged)
+        return differentiated(plan, tangents, asked, fixed.centres)
+
+    def _traced_over(self, plan: Plan, request: Request) -> tuple[Plan, np.ndarray | None]:
+        """The plan for scores that last a cycle or an episode, or else the length of a window."""
         insisted = isinstance(request.analysis, Regenerative) or request.stop.needs_cycles
-        if insisted and self.trace is not None:
+        if self.trace is not None and (insisted or not plan.steady):
             raise ModelError(
                 "trace stands in for regenerative cycles. Leave it out, or use Replications."
             )
+        if not plan.steady:
+            return plan, None
+        share = plan.known_return_share()
+        if plan.home is None and not plan.is_timed:
+            share = plan.frequent_state()[1]
         if insisted or (self.trace is None and share >= FREQUENT):
-            plan, window = plan.returning_to(None), None
-            least_warmup, job.choices["trace"] = int(16 / max(share, FREQUENT)), "cycles"
-        else:
-            window = math.ceil(self.trace / 2) if self.trace else max(plan.pilot.warmup // 2, 16)
-            least_warmup, job.choices["trace"] = 3 * window, 2 * window
-        size = None if window is None else np.array(window, np.uint32)
-        linearised, count = self._linearised(parts), len(self.flat)
-        tangents = Tangents(plan.dynamics, *linearised, plan.home, size, count)
-        cycles = window is None and (
-            self.model.is_discrete() or self.model.known_return() is not None
-        )
-        plan = plan.but(least_warmup=least_warmup, regenerates=cycles and not plan.gap)
-        matter = parameters_that_matter(*linearised, count)
-        return differentiated(plan, tangents, np.asarray(self.flat), matter)
+            plan.job.choices["trace"] = "cycles"
+            recurs = self.model.is_discrete() or self.model.known_return() is not None
+            plan = plan.returning_to(None).but(regenerates=recurs and not plan.gap)
+            return plan.but(least_warmup=int(16 / max(share, FREQUENT))), None
+        window = math.ceil(self.trace / 2) if self.trace else max(plan.pilot.warmup // 2, 16)
+        plan.job.choices["trace"] = 2 * window
+        return plan.but(least_warmup=3 * window, regenerates=False), np.array(window, np.uint32)
 
-    def _choose(self, wanted: str) -> str:
+    def _choose(self, plan: Plan, request: Request, wanted: str) -> str:
+        def is_smooth(estimator: str, of_rewards: bool = False) -> bool:
+            crude = plan.each(lambda channel: dataclasses.replace(channel, control=None))
+            make = Parts.maker(crude, request.analysis, estimator)
+
+            def parts(model: Model, reward: Any) -> tuple:
+                dynamics, raw, _ = make(model, reward).stepping
+                return dynamics.around(plan.dynamics.inner) if of_rewards else dynamics, raw
+
+            fixed, moving, _ = self._linearised(parts)
+            return not causes_of_jumps(
+                lambda m: eqx.combine(m, fixed), moving, plan.dynamics.initial()
+            )
+
         if not isinstance(self.model, StepModel):
             if wanted == PATHWISE:
                 raise ModelError(
                     f'A {type(self.model).__name__} moves by jumps. Use estimator="{LIKELIHOOD}".'
                 )
+            # The sum over an episode is continuous, so a parameter can carry it across an edge.
+            if plan.tallies and not plan.steady and not is_smooth(LIKELIHOOD, of_rewards=True):
+                raise ModelError(NO_ESTIMATOR)
             return LIKELIHOOD
         for estimator in (PATHWISE, LIKELIHOOD) if wanted == "auto" else (wanted,):
-            if self._is_smooth(estimator):
+            if is_smooth(estimator):
                 return estimator
         hint = f' Try estimator="{LIKELIHOOD}".' if wanted == PATHWISE else ""
         raise ModelError(NO_ESTIMATOR + hint)
-
-    def _is_smooth(self, estimator: str) -> bool:
-        def parts(model: Model, reward: Any) -> tuple:
-            dynamics, raw = model.dynamics(), model.meter(reward)[0]
-            return dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics, raw
-
-        fixed, moving, _ = self._linearised(parts)
-        return not causes_of_jumps(
-            lambda m: eqx.combine(m, fixed), moving, self.model.dynamics().initial()
-        )
 
 
 def _on_host(leaf: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxvr._api.driver import check_model
 from jaxvr._errors import ModelError, whole
+from jaxvr._linalg.classes import with_one_class
 from jaxvr._models.base import Dynamics, Model, as_rows
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.step import StepModel
@@ -44,7 +45,11 @@ def perfect_sample(
     n, seed = whole("n", n, 1, 2**27), whole("seed", seed, 0, 2**64 - 1)
     with jax.enable_x64():
         model = check_model(model)
+        if model.timetable is not None:
+            raise ModelError("perfect_sample needs a stationary law, which a Schedule rules out.")
         if isinstance(model, FiniteChain):
+            if with_one_class(model) is not model:
+                raise ModelError("perfect_sample needs a chain with one closed class.")
             dynamics: Dynamics = _LazyWalk(model)
             starts: PyTree = model.recurrent().astype(np.int32)
             whole(

@@ -19,7 +19,7 @@ from jaxvr._errors import ModelError
 from jaxvr._gradients import lifting
 from jaxvr._linalg.regression import about_ratio, norm
 from jaxvr._models.base import Model
-from jaxvr._questions.ratio import quantile
+from jaxvr._questions.means import critical_value
 from jaxvr._storage import tables
 from jaxvr._storage.result import Estimate, announce, from_reading, named_numbers
 
@@ -121,7 +121,7 @@ def _difference(a: Estimate, b: Estimate, is_same_point: bool) -> Reading:
     # What a point's error holds beyond its replications' scatter cannot cancel.
     beyond = sum(p.stderr for p, r in ((a, one), (b, other)) if p.stderr > 2 * norm(r))
     stderr = max(scatter + beyond, 1e-12 * abs(a.value - b.value))
-    half_width = quantile(a.confidence, count - 1) * stderr
+    half_width = critical_value(a.confidence, count - 1) * stderr
     flat = bool(scatter <= 1e-9 * norm(one))
     reading = Reading(a.value - b.value, stderr, half_width, doubts=doubts, flat=flat)
     # A parameter that only shifts the reward gives a difference that rightly has no error.

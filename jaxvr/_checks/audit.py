@@ -1,5 +1,6 @@
 """What a finite chain's matrix says about states that the paths have not visited."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -17,11 +18,41 @@ from jaxvr._models.base import cached
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.tables import EdgeTable, Table
 
+_UNSEEN = Doubt(
+    "States that matter were visited too seldom, so the interval is too narrow. Use Auto, which "
+    "solves the chain, or run longer."
+)
+
 
 def matrix_disagrees(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
     run = evidence.simulated
-    if run and run.plan.steady and isinstance(run.plan.model, FiniteChain) and not reading.flat:
+    if run is None or run.channel is None or reading.flat:
+        return
+    if run.plan.steady and isinstance(run.plan.model, FiniteChain):
         yield from _audit(run.plan.model, run.channel, reading, run.sample.steps)
+
+
+def disagreeing(
+    plan: Plan, readings: list[Reading], truths: list[Reading] | None, steps: int
+) -> list[Reading]:
+    """The same check for a question's readings, given what a quick solution says, if anything."""
+    assert isinstance(plan.model, FiniteChain)
+    if truths is None:
+        hangs = _hangs_on_rare_links(plan.model, 30 / steps)
+        return [reading.doubting(_UNSEEN) if hangs else reading for reading in readings]
+
+    def audited(reading: Reading, truth: Reading) -> Reading:
+        if _is_far(truth.value, reading):
+            return reading.doubting(_UNSEEN)
+        if reading.flat and abs(truth.value - reading.value) <= reading.half_width:
+            return dataclasses.replace(truth, totals=reading.totals)
+        return reading
+
+    return list(map(audited, readings, truths))
+
+
+def _is_far(truth: float, reading: Reading) -> bool:
+    return abs(truth - reading.value) > 3 * reading.half_width + 3 * reading.stderr
 
 
 def bounds_are_better(plan: Plan, reading: Reading, bounded: Reading) -> bool:
@@ -29,8 +60,12 @@ def bounds_are_better(plan: Plan, reading: Reading, bounded: Reading) -> bool:
     apart = abs(reading.value - bounded.value) > reading.half_width + bounded.half_width
     tight = bounded.half_width <= (100 if reading.flat else 1) * reading.half_width
     enough = plan.job.tolerance is not None and bounded.half_width <= plan.job.tolerance(
-        bounded.value
+        bounded.reference
     )
+    if bounded.doubts:
+        return not all(doubt.curable for doubt in bounded.doubts)
+    if reading.flat and not math.isfinite(reading.value):
+        return True
     return enough or (tight and reading.stderr < math.inf) or (apart and not reading.doubts)
 
 
@@ -59,17 +94,13 @@ def is_confirmed(chain: Any, channel: Channel, reading: Reading) -> bool:
 
 
 def _audit(chain: FiniteChain, channel: Channel, reading: Reading, steps: int) -> Iterator[Doubt]:
-    unseen = Doubt(
-        "States that matter were visited too seldom, so the interval is too narrow. Use Auto, "
-        "which solves the chain, or run longer."
-    )
     truth = _truth(chain, channel)
     if truth is not None:
         value, deviation = truth
         # Runs shorter than the chain's memory rightly vary less than the asymptotic figure.
         understated = deviation is not None and deviation / math.sqrt(steps) > 3 * reading.stderr
-        if understated or abs(value - reading.value) > 3 * reading.half_width + 3 * reading.stderr:
-            yield unseen
+        if understated or _is_far(value, reading):
+            yield _UNSEEN
         return
     limits = cached(channel, "range", lambda: chain.bounds(channel.folded))
     # States never seen in n steps may still take up about 3 / n of them.
@@ -78,7 +109,7 @@ def _audit(chain: FiniteChain, channel: Channel, reading: Reading, steps: int) -
         and 3 * (limits[1] - limits[0]) / steps > reading.half_width
         or _hangs_on_rare_links(chain, 30 / steps)
     ):
-        yield unseen
+        yield _UNSEEN
 
 
 def _hangs_on_rare_links(chain: FiniteChain, rare: float) -> bool:

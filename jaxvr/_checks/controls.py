@@ -22,7 +22,7 @@ def control_moves_the_mean(reading: Reading, evidence: Evidence) -> Iterator[Dou
     if not evidence.raw_residual.any() or is_skewed(evidence.raw_residual, MOST_SKEW):
         return
     size, freedom = run.sample.deviation(change)
-    raw = run.raw_ratio + run.channel.centre
+    raw = run.raw_value
     rounding = 1e-9 * (abs(raw) + float(norm(evidence.raw_residual)) / units[0].sum())
     allowed = _SURELY_APART * (1 + 8 / freedom) * size / units[0].sum() + rounding
     if abs(reading.value - raw) > allowed + reading.half_width:
@@ -35,9 +35,9 @@ def control_moves_the_mean(reading: Reading, evidence: Evidence) -> Iterator[Dou
 
 def uncertain_denominator(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
     run = evidence.simulated
-    if run is None or not run.channel.on_bottom:
+    if run is None or run.channel is None or not run.channel.on_bottom:
         return
-    bottom = run.denominator
+    bottom = np.asarray(run.denominator)
     # A ratio is close to normal while its denominator is known to 10%.
     if not bottom.std() < 0.1 * bottom.mean() * math.sqrt(len(bottom)):
         yield Doubt(
@@ -52,6 +52,7 @@ def varies_elsewhere(run: Simulated) -> bool:
     if report is None or report.process is not run.plan.process:
         return not run.plan.model.has_matrix
     sums = report.sums[:, report.sound]
-    size = np.abs(run.raw_residual_of(sums)) + np.abs(run.raw_ratio * sums[0])
+    ratio = run.raw_value - run.channels[0][0].centre
+    size = np.abs(run.raw_residual_of(sums)) + np.abs(ratio * sums[0])
     # The weights are fitted to about 1e-10, and far states magnify that.
     return bool((np.abs(run.residual_of(sums)) > 1e-5 * size).any())

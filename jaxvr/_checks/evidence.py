@@ -20,25 +20,31 @@ NO_VARIANCE = (
 
 @dataclasses.dataclass(frozen=True)
 class Simulated:
-    """The run behind the average of one reward."""
+    """The run behind a reading."""
 
     plan: Plan
-    channel: Channel
     sample: Sample
+    channels: tuple[tuple[Channel, float], ...]  # the rewards in it, each with its weight
     # From sums of the plan's process to each unit's error, with the controls and without.
     residual_of: Callable[[np.ndarray], np.ndarray]
     raw_residual_of: Callable[[np.ndarray], np.ndarray]
-    denominator: np.ndarray
-    raw_ratio: float
+    pilot_residual_of: Callable[[np.ndarray], np.ndarray]  # from sums of the pilot's process
+    raw_value: float
+    denominator: np.ndarray | None = None  # given where the reading is one reward's mean
 
     @property
     def scouts(self) -> Report | None:
         return self.sample.scouts
 
     @property
-    def place(self) -> int:
-        """Of this reward among the plan's."""
-        return [channel.name for channel in self.plan.channels].index(self.channel.name)
+    def channel(self) -> Channel | None:
+        """The reward, if the reading is the mean of one."""
+        return None if self.denominator is None else self.channels[0][0]
+
+    @property
+    def has_one_path(self) -> bool:
+        scouts = self.scouts
+        return scouts is not None and scouts.had_no_choice and self.plan.model.starts is None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +57,8 @@ class Evidence:
     if_flat: str | None = NO_VARIANCE  # what to say if nothing varied; None if that is certain
     series: list[np.ndarray] | None = None  # recorded output, after its warm-up
     simulated: Simulated | None = None
+    is_sparse: bool = False  # the reading's limits already allow for too few events
+    is_examined: bool = True  # False where only the numbers are wanted
 
     @property
     def raw(self) -> np.ndarray:

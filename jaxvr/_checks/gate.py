@@ -9,12 +9,16 @@ from jaxvr._engine.plan import Doubt, Reading
 
 Check = Callable[[Reading, Evidence], Iterator[Doubt]]
 
-CHECKS: tuple[Check, ...] = (
+# Limits that allow for too few events need none of these.
+OF_NORMAL_ERRORS: tuple[Check, ...] = (
     shape.too_few_units,
     shape.nothing_seen,
     shape.few_hold_the_variance,
     shape.heavy_tails,
     shape.large_trees_matter,
+)
+CHECKS: tuple[Check, ...] = (
+    *OF_NORMAL_ERRORS,
     controls.control_moves_the_mean,
     controls.uncertain_denominator,
     audit.matrix_disagrees,
@@ -30,6 +34,10 @@ CHECKS: tuple[Check, ...] = (
 
 def examine(reading: Reading, evidence: Evidence) -> Reading:
     """`reading` with every doubt that its evidence raises."""
-    doubts = [doubt for check in CHECKS for doubt in check(reading, evidence)]
-    shaky = not reading.flat and shape.is_skewed(evidence.residual, shape.EASY_SKEW)
+    if not evidence.is_examined:
+        return reading
+    checks = CHECKS[len(OF_NORMAL_ERRORS) :] if evidence.is_sparse else CHECKS
+    doubts = [doubt for check in checks for doubt in check(reading, evidence)]
+    is_normal = not (reading.flat or evidence.is_sparse)
+    shaky = is_normal and shape.is_skewed(evidence.residual, shape.EASY_SKEW)
     return dataclasses.replace(reading, shaky=shaky).doubting(*doubts)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxvr._checks.evidence import RARE_ADVICE, Evidence, Simulated
 from jaxvr._checks.scouts import Report, first_of
@@ -47,6 +48,17 @@ def doubts_of(mixing: Mixing) -> tuple[Doubt, ...]:
     return () if mixing == Mixing.SETTLED else (_FINDINGS[mixing],)
 
 
+def _shown(run: Simulated, states: PyTree, chosen: np.ndarray) -> str:
+    """The first of the chosen scouts' states, as the user knows it."""
+    own = run.plan.pilot.process.dynamics.models_part(first_of(states, chosen))
+    return show_state(run.plan.model.users_part(own))
+
+
+def _negligible(reading: Reading, evidence: Evidence) -> float:
+    """Sparse limits already hold a few unseen visits, and scouts always find those."""
+    return 2 * reading.half_width if evidence.is_sparse else _WORTH_MENTIONING * reading.stderr
+
+
 def starts_disagree(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
     """Cycles and splitting use one start, so the pilot compares them all."""
     run = evidence.simulated
@@ -63,7 +75,7 @@ def scouts_settle_elsewhere(reading: Reading, evidence: Evidence) -> Iterator[Do
         yield Doubt("The time ran out before the search for slow modes ended. Allow more.", False)
     if run.plan.steady and report.absorbed.any():
         yield Doubt(
-            f"The model can reach the state {show_state(first_of(report.ended, report.absorbed))}, "
+            f"The model can reach the state {_shown(run, report.ended, report.absorbed)}, "
             "which has no way out, so this is the average only until it does. Add an event that "
             "leaves it, or measure the way there with FiniteHorizon(until=...).",
             curable=False,
@@ -72,7 +84,7 @@ def scouts_settle_elsewhere(reading: Reading, evidence: Evidence) -> Iterator[Do
         yield Doubt(
             f"{report.trapped.sum()} of {len(report.trapped)} scouts, sent off by possible moves, "
             f"were still far from the replications after {report.steps:,} steps, in states such as "
-            f"{show_state(first_of(report.ended, report.trapped))}. So the model has a mode that "
+            f"{_shown(run, report.ended, report.trapped)}. So the model has a mode that "
             "the run has hardly seen, and this estimate leaves it out. Run far longer with a "
             "start in each mode (Starts), or study each mode by itself.",
             curable=False,
@@ -93,11 +105,10 @@ def unseen_ways_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]:
     if reading.flat and evidence.if_flat is not None:
         return
     shares = unseen_shares(run, report)
-    if abs(shares.sum()) > _WORTH_MENTIONING * reading.stderr + 1e-9 * abs(reading.value):
-        states = report.departure.states if run.plan.steady else report.departure.states.inner
-        state = first_of(states, np.abs(shares) == np.abs(shares).max())
+    if abs(shares.sum()) > _negligible(reading, evidence) + 1e-9 * abs(reading.value):
+        state = _shown(run, report.departure.states, np.abs(shares) == np.abs(shares).max())
         yield Doubt(
-            f"Scouts found rare events, leading to states such as {show_state(state)}, that the "
+            f"Scouts found rare events, leading to states such as {state}, that the "
             f"run has hardly seen and that may move the mean by {shares.sum():+.1g} or more. "
             + RARE_ADVICE
         )
@@ -111,36 +122,41 @@ def unseen_costs_matter(reading: Reading, evidence: Evidence) -> Iterator[Doubt]
     shocks = run.scouts.departure.shocks
     if shocks is None or (reading.flat and evidence.if_flat is not None):
         return
-    excess, chance = shocks.excess[run.place], shocks.chance[run.place]
-    # Where steps cancel, as round a clock, even an ordinary one is large beside the sum.
-    ordinary = np.median(np.abs(excess))
-    unseen = np.abs(excess) > max(_SHOWS * run.sample.deviation(evidence.raw)[0], 30 * ordinary)
-    effects = np.abs(excess * chance * unseen) * run.sample.steps / run.sample.units[0].sum()
-    if effects.max() > _WORTH_MENTIONING * reading.stderr:
-        yield Doubt(
-            f"Scouts found rare events that pay {excess[effects.argmax()]:+.3g} in one step. The "
-            f"run has hardly seen them, and they may be likely enough to matter. {RARE_ADVICE}"
-        )
+    for channel, weight in run.channels:
+        row = run.plan.pilot.rows[channel.place] - 1
+        paid, chance = shocks.excess[row], shocks.chance[row]
+        unseen = _would_show(weight * paid, run.sample.deviation(evidence.raw)[0], 30)
+        effects = np.abs(weight * paid * chance * unseen) * run.sample.steps
+        if effects.max() / run.sample.units[0].sum() > _negligible(reading, evidence):
+            yield Doubt(
+                f"Scouts found rare events that pay {paid[effects.argmax()]:+.3g} in one step. The "
+                f"run has hardly seen them, and they may be likely enough to matter. {RARE_ADVICE}"
+            )
+
+
+def _would_show(excess: np.ndarray, deviation: float, times_the_usual: float) -> np.ndarray:
+    """Where steps cancel, as round a clock, even a usual one is large beside the whole sum."""
+    usual = np.median(np.abs(np.nan_to_num(excess)))
+    return np.abs(excess) > max(_SHOWS * deviation, times_the_usual * usual)
 
 
 def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
     """Each scout's part in an estimate of what the unseen ways add to the mean."""
     left, steps = report.departure, run.sample.steps
-    row = 1 + run.place
     with np.errstate(all="ignore"):
         if report.process is run.plan.process:
             excess = run.residual_of(report.sums)
         else:
-            excess = report.sums[row] - run.raw_ratio * report.sums[0]
+            excess = run.pilot_residual_of(report.sums)
         if not run.plan.steady and len(left.last_paid) > 1:
-            excess = excess + left.last_paid[row] - run.raw_ratio * left.last_paid[0]
+            excess = excess + run.pilot_residual_of(left.last_paid)
         chance = left.chance
         # A long way has many near twins, and the run takes one of them far sooner than this one.
         unseen = report.sound & (chance * steps * left.steps < _SELDOM)
         shares = np.where(unseen & np.isfinite(excess), chance * excess, 0)
         # A single move's chance is known well. If it has a vast effect, one scout speaks for all.
         whole = run.sample.deviation(run.raw_residual_of(run.sample.units))[0]
-        vast = np.abs(excess) > max(_SHOWS * whole, 100 * np.median(np.abs(np.nan_to_num(excess))))
+        vast = _would_show(excess, whole, 100)
     alone = vast & (left.steps == 1) & unseen
     shares /= np.where(alone, max(alone.sum(), 1), len(shares))
     return shares * steps / run.sample.units[0].sum()

@@ -15,6 +15,7 @@ from jaxvr._engine.team import select
 from jaxvr._models.base import finite_rows
 
 _FEWEST, _MOST = 128, 2048
+_LONG_PERIOD = 2048
 _FEWEST_TRAPPED = 2  # one alone may be an ordinary excursion
 _LOOKS_AWAY = 3  # in a row, in the same number of the state
 _LEAST_LINGERING = 2048  # steps; ordinary replications may stay out for twice the warm-up too
@@ -59,10 +60,10 @@ def send_scouts(plan: Plan, run: Run, warmup: int) -> Report | None:
         return None  # the matrix tells more
     if plan.wrapped or run.count < _FEWEST:
         run, warmup = plan.pilot.run, plan.pilot.warmup
-    bulk = select(run.states(), slice(_MOST))
+    # Scouts are watched for many periods, so a long period calls for fewer of them.
+    bulk = select(run.states(), slice(_MOST if plan.pilot.period < _LONG_PERIOD else 2 * _FEWEST))
     sums = run.sums().sum(axis=1)
-    paid = [sums[run.process.rows(meter).start] for meter in plan.pilot.process.meters]
-    departure = depart(plan, bulk, warmup, np.array(paid) / (sums[0] or 1))
+    departure = depart(plan, bulk, warmup, sums[_raw_rows(plan, run)] / (sums[0] or 1))
     process = plan.pilot.process if plan.wrapped else plan.process
     job, count = plan.job, len(departure.steps)
     scouts = Run(job, process, count, job.new_phase("return"), departure.states, forgiving=True)
@@ -74,6 +75,10 @@ def send_scouts(plan: Plan, run: Run, warmup: int) -> Report | None:
     return Report(
         departure, bulk, process, scouts.sums(), ended=scouts.states(), steps=scouts.clock, **found
     )
+
+
+def _raw_rows(plan: Plan, run: Run) -> list[int]:
+    return run.process.rows_of(m for m in plan.pilot.process.meters if not m.is_sparse)
 
 
 def _finish_episodes(run: Run, scouts: Run) -> dict[str, Any]:
@@ -119,8 +124,7 @@ class _Watch:
             run = run.fork()
             run.stagger(np.arange(run.count) * plan.pilot.period // run.count)
         self.usual = _UsualRange(finite_rows(run.states()))
-        own = plan.pilot.process.meters
-        self.raw_rows = [scouts.process.rows(meter).start for meter in own]
+        self.raw_rows = _raw_rows(plan, scouts)
 
     def follow(self, warmup: int) -> dict[str, Any]:
         job, scouts = self.plan.job, self.scouts

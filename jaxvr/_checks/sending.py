@@ -13,7 +13,7 @@ from jaxvr._engine.plan import Plan
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._engine.team import WIDE_STEP, select
-from jaxvr._models.base import Tilt, finite_rows, spread
+from jaxvr._models.base import Entries, Tilt, Wrapper, finite_rows, spread
 from jaxvr._random import Stream, compute_once, phase_key
 
 _SHORTEST_MARCH, _LONGEST_MARCH = 512, 4096
@@ -72,7 +72,7 @@ def compile_ahead(plan: Plan) -> None:
         orders = _orders(np.random.default_rng(0), pushes, width, 1)
         states = spread(process.dynamics.initial(), width)
         lanes = (np.arange(width, dtype=np.uint32), states, *orders)
-        means = np.zeros(len(process.meters))
+        means = np.zeros(sum(meter.size for meter in process.meters if not meter.is_sparse))
         Loaded(process, plan.job.team.mesh).compile_ahead(_march, lanes, phase_key(0, 0), means)
 
 
@@ -81,12 +81,9 @@ def _width(plan: Plan) -> int:
 
 
 def _tiltable(plan: Plan) -> Process:
-    own = plan.model.traceable_dynamics()
-    if plan.steady:
-        return Process(own, plan.pilot.process.meters)
-    # An episode may end in the very step that is rare, so that step's outcome is needed.
-    episodes: Any = plan.pilot.process.dynamics
-    return Process(episodes.around(own), plan.pilot.process.meters)
+    own, crude = plan.model.traceable_dynamics(), plan.pilot.process
+    is_wrapped = isinstance(crude.dynamics, Wrapper)
+    return Process(crude.dynamics.around(own) if is_wrapped else own, crude.meters)  # type: ignore[attr-defined]
 
 
 def _orders(
@@ -113,21 +110,29 @@ def _orders(
 def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
     replication, state, tilt, steps = lanes
 
+    dense = [meter for meter in process.meters if not meter.is_sparse]
+    sparse = [meter for meter in process.meters if meter.is_sparse]
+
     def body(step: Array, carry: tuple) -> tuple:
         stream = Stream(key, replication, step, jnp.uint32(0))
         move, ratio = process.dynamics.tilted_step(carry[0], stream, tilt)
-        duration = move.over_time(jnp.ones(len(steps)))
-        paid = jnp.stack([duration, *(meter.read(move, ()) for meter in process.meters)])
+        move, duration = move._replace(shared={}), move.over_time(jnp.ones(len(steps)))
+        paid = jnp.vstack([duration, *(meter.read(move, ()) for meter in dense)])
         chance = compute_once(jnp.where(jnp.isnan(duration), jnp.nan, carry[1] * ratio))
         excess = compute_once(paid[1:] - means[:, None] * duration)
         # A state pays before it moves, but an episode's outcome may hang on this very move.
-        shock = Shocks(excess, carry[1] if process.dynamics.keeps_states else chance)
-        after = (move.after, chance, paid, _greater(shock, carry[3]))
+        shock = Shocks(excess, chance if process.dynamics.restarts else carry[1])
+        entries = [meter.entries(move) for meter in sparse]
+        after = (move.after, chance, paid, _greater(shock, carry[3]), entries)
         return jax.tree.map(lambda new, old: jnp.where(step < steps, new, old), after, carry)
 
-    nothing = jnp.zeros((process.size, len(steps)))
-    start = (state, nothing[0] + 1, nothing, Shocks(nothing[1:], nothing[1:]))
-    return lax.fori_loop(np.uint32(0), steps.max(), body, start)
+    nothing = jnp.zeros((1 + len(means), len(steps)))
+    blanks = [jnp.zeros((meter.touched, len(steps))) for meter in sparse]
+    entries = [Entries(blank.astype(jnp.int32), blank) for blank in blanks]
+    start = (state, nothing[0] + 1, nothing, Shocks(nothing[1:], nothing[1:]), entries)
+    state, chance, paid, shocks, entries = lax.fori_loop(np.uint32(0), steps.max(), body, start)
+    last = [each.dense(meter.size) for each, meter in zip(entries, sparse, strict=True)]
+    return state, chance, jnp.vstack([paid, *last]), shocks
 
 
 def _greater(new: Shocks, old: Shocks) -> Shocks:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxvr._checks.evidence import RARE_ADVICE, Evidence
 from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._linalg.regression import norm
-from jaxvr._models.functions import StateReward, rate_at
+from jaxvr._models.columns import whole_of
+from jaxvr._models.functions import rate_at
 
 TOO_FEW_UNITS = "There are too few independent units for an interval. Use more replications."
 # A 95% interval loses about half the squared skewness of the sum in coverage: 3 points at the
@@ -95,9 +96,12 @@ def _seems_bounded(evidence: Evidence) -> bool:
     assert run is not None
     if run.scouts is None:
         return False
-    reward, (near, far) = run.channel.raw, (run.scouts.bulk, run.scouts.departure.states)
-    if not run.plan.steady:
-        reward, near, far = run.plan.model.accrual(run.channel.reward)[0], near.inner, far.inner
-    assert isinstance(reward, StateReward)
-    usual, extreme = (np.abs(jax.device_get(rate_at(reward, each))) for each in (near, far))
-    return len(np.unique([*usual, *extreme])) <= 4 or bool(np.nanmax(extreme) <= usual.max())
+    own = run.plan.pilot.process.dynamics.models_part
+    states = [own(run.scouts.bulk), own(run.scouts.departure.states)]
+
+    def is_bounded(rate: Any) -> bool:
+        whole, row = whole_of(rate), getattr(rate, "first", 0)
+        usual, extreme = (np.abs(np.atleast_2d(rate_at(whole, each))[row]) for each in states)
+        return len(np.unique([*usual, *extreme])) <= 4 or bool(np.nanmax(extreme) <= usual.max())
+
+    return all(is_bounded(c.rate) for c, _ in run.channels if c.rate is not None)

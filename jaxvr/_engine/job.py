@@ -39,6 +39,9 @@ class Job:
         self.method: Any = None  # what an automatic method turned into
         self.choices: dict[str, Any] = {}
         self.journal: dict[str, np.ndarray] = {}
+        self.stored_journal: Callable[[], dict[str, np.ndarray]] = dict  # reads a checkpoint's
+        self.has_controls = True  # False if the method is known to add none
+        self.solving_work = 0.0  # what planning may spend on linear algebra, beyond the usual
         self._started = time.perf_counter()
 
     def lanes(self, usual: int = USUAL_REPLICATIONS) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxvr._engine.run import Run
 from jaxvr._engine.team import WIDE_STEP, select
 from jaxvr._engine.trail import Mixing, Trail, shortest_warmup
 from jaxvr._linalg.regression import about_ratio, norm
-from jaxvr._models.base import Meter, Model, finite_rows
+from jaxvr._models.base import Dynamics, Meter, Model, finite_rows
 
 TIME_SHARE = 0.4  # of a time limit, for all that comes before the main run
 SECONDS_PER_WORK = 7e-11  # on 2 cores. Only its ratio to the time of a compilation matters much
@@ -26,6 +27,13 @@ _WORTH_COMPILING, _WORTH_NARROWING = 0.5, 0.05  # seconds that a doubling of the
 _LONG_RUN_SECONDS = 200  # with the work fixed, choices aim at the least variance, as for a long run
 _LEAST_PATIENCE = 2**16  # steps before a run of fixed length gives up on its warm-up
 _LONGEST_FOR_EPISODES = 2**12
+_LONGEST_WATCHED_SCHEDULE = 2**10  # steps; beside a longer one, other clocks are not looked for
+
+
+def _starting_at(dynamics: Dynamics, states: PyTree) -> PyTree:
+    count = jax.tree.leaves(states)[0].shape[-1]
+    each = [dynamics.starting_at(select(states, i)) for i in range(count)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *each)
 
 
 class Pilot:
@@ -34,8 +42,13 @@ class Pilot:
     def __init__(self, job: Job, model: Model, process: Process, steady: bool = True) -> None:
         self.job, self.model, self.process, self.steady = job, model, process, steady
         table = model.start_table() if steady else None
-        self.starts = table and table.groups()
+        self.starts = table and _starting_at(process.dynamics, table.groups())
         self._mixing, self._steps = Mixing.DRIFTING, 0
+        self._watched = process.rows_of(meter for meter in process.meters if not meter.is_sparse)
+        self.rows = np.arange(1, process.size)  # for the place of each mean
+        self.centres = np.zeros(len(self._watched))  # of the watched rows
+        # From sums and their steps to the steps that questions need, by the places of their means.
+        self.demand: Callable[[np.ndarray, int], dict[int, float]] = lambda sums, steps: {}
 
     @property
     def lanes(self) -> int:
@@ -50,9 +63,14 @@ class Pilot:
 
         def watch() -> int:
             if not (self.steady and self.process.dynamics.keeps_states):
-                return 1
-            lanes = min(self.lanes, _MOST_LANES)
-            return clock_period(Run(self.job, self.process, lanes, self.job.new_phase("clock")))
+                return self.process.dynamics.steps_in_a_period
+            known = 1 if self.model.timetable is None else int(self.model.timetable.period)
+            if known > _LONGEST_WATCHED_SCHEDULE:
+                return known
+            run = Run(
+                self.job, self.process, min(self.lanes, _MOST_LANES), self.job.new_phase("clock")
+            )
+            return math.lcm(known, clock_period(run))
 
         return int(self.job.remember("period", watch))
 
@@ -82,7 +100,7 @@ class Pilot:
     @functools.cached_property
     def _trail(self) -> Trail:
         run = Run(self.job, self.process, self.lanes, self.job.new_phase("pilot"), self.starts)
-        return self.started(run, list(range(1, self.process.size)))
+        return self.started(run, self._watched)
 
     def longest(self) -> float:
         """The warm-up at which a run of fixed length gives up: it then outweighs the run itself."""
@@ -133,26 +151,27 @@ class Pilot:
             job.fewer_lanes = fewer
 
     def crude_steps(self) -> dict[int, float]:
-        """For each meter, the crude steps that the stop would ask for."""
+        """For each channel, the crude steps that the stop would ask for."""
         job, (sums, length) = self.job, self._late_sums()
         if job.tolerance is None:
             seconds = _LONG_RUN_SECONDS if job.length else job.time_limit
             steps = seconds / (self.process.dynamics.work() * SECONDS_PER_WORK)
-            return dict.fromkeys(range(len(sums) - 1), steps)
+            return dict.fromkeys(range(len(self._watched)), steps)
         needed, d = {}, sums[0]
         if not d.any():
-            return dict.fromkeys(range(len(sums) - 1), 0.0)
-        for index, (meter, y) in enumerate(zip(self.process.meters, sums[1:], strict=True)):
-            deviation = norm(about_ratio(y, d)) / d.sum() * math.sqrt(length * len(d))
-            value = y.sum() / d.sum() + getattr(meter, "centre", 0.0)
+            return dict.fromkeys(range(len(self._watched)), 0.0)
+        asked = {self.rows[place]: n for place, n in self.demand(sums, length * len(d)).items()}
+        for index, row in enumerate(self._watched):
+            deviation = norm(about_ratio(sums[row], d)) / d.sum() * math.sqrt(length * len(d))
+            value = sums[row].sum() / d.sum() + self.centres[index]
             wanted = max(job.tolerance(value), 1e-9 * deviation, 1e-300)
-            needed[index] = float(2 * deviation / wanted) ** 2
+            needed[index] = asked.get(row, float(2 * deviation / wanted) ** 2) * bool(deviation)
         return needed
 
     def crude_deviations(self) -> np.ndarray:
-        """For each meter, the standard deviation of its residuals' sum, per root of a step."""
-        (d, *rewards), length = self.late_sums()
-        return norm(about_ratio(np.array(rewards), d)) / math.sqrt(length * len(d))
+        """For each channel, the standard deviation of its residuals' sum, per root of a step."""
+        sums, length = self.late_sums()
+        return norm(about_ratio(sums[self._watched], sums[0])) / math.sqrt(length * len(sums[0]))
 
     @property
     def run(self) -> Run:
@@ -166,14 +185,13 @@ class Pilot:
 
     def states(self) -> PyTree:
         """A sample of states from near the steady state."""
-        state = self.run.lanes.state
-        return self.run.gathered(state if self.steady else state.inner)
+        return self.run.states()
 
     def location(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the scale of each number in the state."""
 
         def measure() -> list[np.ndarray]:
-            rows = finite_rows(self.states())
+            rows = finite_rows(self.process.dynamics.models_part(self.states()))
             return [rows.mean(axis=1), np.where(np.ptp(rows, axis=1) > 0, rows.std(axis=1), 1)]
 
         mean, scale = self.job.remember("location", measure)
@@ -186,7 +204,7 @@ class Pilot:
 
     def share_that_saw_rewards(self) -> float:
         """Of the replications, late in the warm-up, averaged over the rewards."""
-        d, *rewards = self.late_sums()[0]
+        d, *rewards = self.late_sums()[0][[0, *self._watched]]
         return float(
             np.mean([d.any() and about_ratio(y, d).any() and (y != 0).mean() for y in rewards])
         )

@@ -4,9 +4,10 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -18,9 +19,20 @@ from jaxvr._errors import ModelError
 from jaxvr._linalg.regression import norm
 from jaxvr._linalg.solver import QUICK_WORK, solver
 from jaxvr._models.base import Dynamics, Meter, Model, show_state
+from jaxvr._models.bins import Binned, BinOf
+from jaxvr._models.columns import wholes
 from jaxvr._models.finite import FiniteChain
 
 FREQUENT = 2e-3  # of the steps: rarer returns make the last cycles a large part of a run
+
+
+def component_key(name: str, index: int) -> str:
+    """What one number of an array goes by, among the channels and the readings."""
+    return f"{name}\0{index}"
+
+
+def question_of(key: str) -> str:
+    return key.partition("\0")[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +57,15 @@ class Reading:
     shaky: bool = False  # no doubt yet, but too near one for a sequential rule to stop
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
     scale: float | None = None  # what relative precision refers to, if not the value
+    limits: tuple[float, float] | None = None  # of the interval, if it is not about the value
+
+    @property
+    def reference(self) -> float:
+        return self.value if self.scale is None else self.scale
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.limits or (self.value - self.half_width, self.value + self.half_width)
 
     @property
     def is_certain(self) -> bool:
@@ -71,6 +92,12 @@ class Channel:
     bounds: tuple[float, float] | None = None  # certain limits on the answer
     crude_variance: Callable[[Callable[[Meter], np.ndarray], float], float | None] | None = None
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    place: int = 0  # among the means that the questions have asked for
+    rate: Any = None  # gives the reward in the model's states, unless it is known to be bounded
+
+    @property
+    def question(self) -> str:
+        return question_of(self.name)
 
     @functools.cached_property
     def folded(self) -> Meter:
@@ -83,6 +110,17 @@ class Channel:
 
     def noting(self, **choices: Any) -> "Channel":
         return dataclasses.replace(self, choices=self.choices | choices)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """Many means from one sparse meter. They are neither watched for drift nor controlled."""
+
+    meter: Meter
+    places: slice
+    solved: np.ndarray | None = None  # their values and certain errors, as two rows
+    # Places of channels, and bins of time over which their controls are of use to these means.
+    spreads: tuple[tuple[int, BinOf], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,17 +223,15 @@ class Plan:
     seeks_rare_states: bool = False  # the method itself goes where paths seldom do
     gap: int = 0  # steps between the kept states on which controls are read; 0 reads every step
     thinned: tuple[tuple[Meter, Any], ...] = ()  # those meters, each with its rough mean
+    tallies: tuple[Tally, ...] = ()
+    questions: dict[str, Any] = dataclasses.field(default_factory=dict)  # each as it was asked
+    # Every mean and a bound on its error, by linear algebra, if so much work suffices.
+    solve: Callable[[float], np.ndarray | None] | None = None
 
-    @classmethod
-    def crude(cls, job: Job, model: Model, rewards: dict[str, Any], **options: Any) -> "Plan":
-        """The plan that every method starts from."""
-        channels = []
-        for name, reward in rewards.items():
-            meter, centre = model.meter(reward)
-            channels.append(Channel(name, reward, meter, centre, meter))
-        dynamics = model.dynamics()
-        pilot = Pilot(job, model, Process(dynamics, tuple(channel.raw for channel in channels)))
-        return cls(job, model, dynamics, tuple(channels), pilot, **options)
+    @property
+    def is_timed(self) -> bool:
+        """Whether a clock cuts the steps short, so that a control needs mean zero at each one."""
+        return not self.steady or self.dynamics.steps_in_a_period > 1
 
     def but(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, **changes)
@@ -207,18 +243,33 @@ class Plan:
     def process(self) -> Process:
         """Everything that the main run adds up. The raw rewards show drift that controls hide."""
         wanted = [m for c in self.channels for m in (c.raw, c.folded, c.shift, *c.columns)]
-        meters = {id(meter): meter for meter in (*wanted, *self.extra_meters) if meter is not None}
+        wanted += [*(tally.meter for tally in self.tallies), *self.spread.values()]
+        meters = {id(meter): meter for meter in wholes((*wanted, *self.extra_meters))}
         centres = {id(meter): np.full(meter.size, mean, float) for meter, mean in self.thinned}
         if not (self.gap and centres.keys() & meters.keys()):
             return Process(self.dynamics, tuple(meters.values()))
         chosen = tuple(map(centres.get, meters))
         return Process(self.dynamics, tuple(meters.values()), centres=chosen, gap=self.gap)
 
+    @functools.cached_property
+    def spread(self) -> dict[int, Meter]:
+        """For some channels, their control in each of some bins of time."""
+        controls = {c.place: c.control for c in self.channels if c.control is not None}
+        asked = dict(pair for tally in self.tallies for pair in tally.spreads)
+        return {
+            place: Binned(when, (controls[place],), when.bins.count)
+            for place, when in asked.items()
+            if place in controls and not (self.gap or jax.tree.leaves(controls[place].blank()))
+        }
+
+    def raw_rows(self) -> np.ndarray:
+        """For the place of each mean, the row of its raw sums."""
+        return rows_by_place(self.process, self.channels, self.tallies)
+
     def watched_rows(self) -> list[int]:
         """The rows of sums that must have stopped drifting."""
         meters = [meter for channel in self.channels for meter in (channel.raw, channel.folded)]
-        spans = map(self.process.rows, meters)
-        return sorted({row for span in spans for row in range(span.start, span.stop)})
+        return sorted(set(self.process.rows_of(meters)))
 
     def _known_law(self) -> np.ndarray | None:
         found = isinstance(self.model, FiniteChain) and solver(self.model).direct(QUICK_WORK)
@@ -246,6 +297,11 @@ class Plan:
 
     def returning_to(self, state: Any) -> "Plan":
         """With its return state fixed: `state`, or else the one it has, or else a frequent one."""
+        if self.steady and self.is_timed:
+            raise ModelError(
+                "With a Schedule the time is part of the state, so no state recurs. Leave the "
+                "analysis to jaxvr, and stop by Precision, Steps or Seconds."
+            )
         if state is None:
             return self if self.home is not None else self.but(home=self.frequent_state()[0])
         home = self.model.as_state(state)
@@ -260,3 +316,13 @@ class Plan:
                 "return state. Leave the choice to jaxvr, or name a recurrent state."
             )
         return self.but(home=home)
+
+
+def rows_by_place(
+    process: Process, channels: Sequence[Channel], tallies: Sequence[Tally]
+) -> np.ndarray:
+    rows = np.zeros(len(channels) + sum(tally.meter.size for tally in tallies), int)
+    rows[[channel.place for channel in channels]] = process.rows_of(c.raw for c in channels)
+    for tally in tallies:
+        rows[tally.places] = process.rows_of([tally.meter])
+    return rows

@@ -1,5 +1,6 @@
 """What the engine runs, and the loops that run it."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxvr._models.base import Dynamics, Entries, Meter, Move
+from jaxvr._models.base import Dynamics, Entries, Meter, Move, cached
 from jaxvr._models.columns import Part
 from jaxvr._random import Stream, compute_once
 
@@ -50,14 +51,19 @@ class Process(eqx.Module):
 
     def rows(self, meter: Meter) -> slice:
         """Where the columns of `meter` are in the sums."""
-        first = 1
-        for each in self.meters:
-            if each is meter:
-                return slice(first, first + each.size)
-            if isinstance(meter, Part) and each is meter.whole:
-                return slice(first + meter.first, first + meter.first + meter.size)
-            first += each.size
-        raise KeyError("The process does not run this meter.")
+        spans = cached(self, "spans", self._spans)
+        if isinstance(meter, Part) and id(meter) not in spans:
+            row = spans[id(meter.whole)].start + meter.first
+            return slice(row, row + 1)
+        return spans[id(meter)]
+
+    def _spans(self) -> dict[int, slice]:
+        ends = np.cumsum([1, *(meter.size for meter in self.meters)]).tolist()
+        return {id(meter): slice(*ends[i : i + 2]) for i, meter in enumerate(self.meters)}
+
+    def rows_of(self, meters: Iterable[Meter]) -> list[int]:
+        """Every row of these meters, in their order."""
+        return [row for span in map(self.rows, meters) for row in range(span.start, span.stop)]
 
     def step(self, state: PyTree, memory: PyTree, stream: Stream) -> tuple[PyTree, PyTree, list]:
         """The next state and memory, and this step's duration and columns or entries."""

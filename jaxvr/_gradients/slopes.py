@@ -1,25 +1,32 @@
 """From the sums that `Tangents` gives to one checked reading for each parameter."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 from jaxtyping import PyTree
 
 from jaxvr._checks.evidence import Evidence
 from jaxvr._checks.gate import examine
-from jaxvr._engine.plan import Doubt, Plan, Reading, Sample
+from jaxvr._engine.plan import Doubt, Plan, Reading, Tally
 from jaxvr._engine.run import Run
 from jaxvr._engine.team import select
 from jaxvr._gradients.estimators import MAYBE
 from jaxvr._gradients.tangents import Tangents
 from jaxvr._linalg.regression import about_ratio, fit_ratio, norm
 from jaxvr._models.base import Meter, Move
+from jaxvr._models.columns import parts_of
+from jaxvr._questions.base import Asked, Averages, Term
+from jaxvr._questions.by_time import LEAST_SCALE
 from jaxvr._questions.dilution import least_share, share_to_restore
-from jaxvr._questions.ratio import quantile, read_channel
+from jaxvr._questions.means import Means, critical_value
+from jaxvr._questions.sampled import Sampled
 
 _TRUNCATED = Doubt(
     "The likelihood ratio's trace is too short for the model's memory, which biases the gradient. "
@@ -35,22 +42,28 @@ _NO_EFFECT_SEEN = (
     "unknown: it may matter in states that the run has not seen. Run longer."
 )
 _ROUNDING = 1e-12
+_STEP = 1e-5  # of a parameter, for differences of functions of the means
 
 
 class _Column(Meter):
+    """`count` rows from `first` on, of one of the things that `Tangents` gives."""
+
     index: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
+    first: int = eqx.field(static=True, default=0)
 
     @property
     def size(self) -> int:
         return self.count
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        return move.detail[self.index]
+        rows = move.detail[self.index]
+        rows = rows.reshape(-1, rows.shape[-1])[self.first : self.first + self.count]
+        return rows[0] if self.count == 1 else rows
 
 
 class _Sums(NamedTuple):
-    """One parameter's sums, for each unit."""
+    """For one number of the answer and one parameter, each unit's sums."""
 
     d: np.ndarray
     raw: np.ndarray
@@ -61,57 +74,131 @@ class _Sums(NamedTuple):
     score: np.ndarray
 
 
-def differentiated(plan: Plan, tangents: Tangents, theta: np.ndarray, reaches: np.ndarray) -> Plan:
-    """The plan that reads one estimate for each parameter. `reaches` says which can matter."""
-    raw, value = _Column(0, 1), _Column(1, 1)
-    slopes = [_Column(i, tangents.count) for i in range(2, 5 if tangents.window is None else 7)]
-    channel = dataclasses.replace(plan.channels[0], raw=raw, base=raw, control=None, bounds=None)
+class Slopes(Asked):
+    """A question's derivatives. The parameters are on the last axis."""
 
-    def reader(plan: Plan, sample: Sample) -> dict[str, Reading]:
-        level = read_channel(plan, channel, sample)
-        plan.job.choices["value"], plan.job.choices["value_stderr"] = level.value, level.stderr
-        if not sample.units[0].any():
-            return dict.fromkeys(map(str, range(len(theta))), level)
-        slopes = _Slopes(plan, sample, level, theta)
-        readings = [slopes.reading(i, int(reaches[i])) for i in range(len(theta))]
-        largest = max(abs(reading.value) for reading in readings)
-        for i, reading in enumerate(readings):
-            # Relative precision cannot be had at zero, so there it refers to the other scales.
-            near_zero = abs(reading.value) <= 4 * reading.stderr
-            scale = max(largest, abs(level.value) / (abs(theta[i]) or 1)) if near_zero else None
-            changed = dataclasses.replace(reading, scale=scale, totals=level.totals)
-            readings[i] = changed.doubting(*level.doubts)
-        return {str(i): reading for i, reading in enumerate(readings)}
+    term: Term
+    theta: np.ndarray
+    reaches: np.ndarray  # which parameters can matter to the means
+    nudged: Callable[[int, float], Term]  # the term itself, with one parameter moved
 
-    # The scores' own sums, and the raw reward, are read at every step.
-    thinned = (
-        ((value, plan.thinned[0][1]), *((meter, 0.0) for meter in slopes[:-1])) if plan.gap else ()
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.term.shape, len(self.theta))
+
+    def labels(self) -> dict[str, Any]:
+        return self.term.labels()
+
+    def readings(self, means: Means) -> list[Reading]:
+        assert isinstance(means, Sampled)
+        levels, choices = self.term.readings(means), means.plan.job.choices
+        for name, field in (("value", "value"), ("value_stderr", "stderr")):
+            numbers = [getattr(level, field) for level in levels]
+            choices[name] = np.reshape(numbers, self.term.shape).tolist()
+        look, count = _Look(self, means), len(self.theta)
+        found = [
+            [look.reading(part, i, level) for i in range(count)]
+            for part, level in enumerate(levels)
+        ]
+        peaks = np.abs([[reading.value for reading in row] for row in found]).max(axis=0)
+        floors = LEAST_SCALE * peaks * bool(self.term.labels())
+        pairs = zip(found, levels, strict=True)
+        return [reading for row, level in pairs for reading in self._scaled(row, level, floors)]
+
+    def _scaled(self, row: list[Reading], level: Reading, floors: np.ndarray) -> Iterator[Reading]:
+        """Relative precision cannot be had at zero, so there it refers to the other scales."""
+        largest = max(abs(reading.value) for reading in row)
+        for reading, parameter, floor in zip(row, self.theta, floors, strict=True):
+            scale = abs(reading.value)
+            if scale <= 4 * reading.stderr:
+                scale = max(largest, abs(level.reference) / (abs(parameter) or 1))
+            changed = dataclasses.replace(reading, scale=max(scale, floor), totals=level.totals)
+            yield changed.doubting(*level.doubts)
+
+
+def differentiated(plan: Plan, tangents: Tangents, slopes: Slopes, centres: list[float]) -> Plan:
+    """The plan for `slopes`. The rows of `tangents` are the channels', and then the tallies'."""
+    means, count = len(plan.pilot.rows), tangents.count
+    raws = parts_of(_Column(0, len(plan.channels)), "raw")
+    channels = tuple(
+        dataclasses.replace(c, raw=raw, base=raw, centre=centre, control=None, bounds=None)
+        for c, raw, centre in zip(plan.channels, raws, centres, strict=True)
     )
+    firsts = np.cumsum([len(channels), *(tally.meter.size for tally in plan.tallies)]).tolist()
+    tallies = tuple(
+        Tally(_Column(0, tally.meter.size, first), tally.places)
+        for tally, first in zip(plan.tallies, firsts[:-1], strict=True)
+    )
+    sizes = [means, count * means, count] + [count * means, count] * (tangents.window is not None)
+    value, *others = (_Column(i, size) for i, size in enumerate([*sizes, count], 1))
+    thinned = ()
+    if plan.gap:
+        rough = np.zeros(plan.process.size)
+        for meter, centre in zip(plan.process.meters, plan.process.centres, strict=False):
+            rough[plan.process.rows(meter)] = 0 if centre is None else centre
+        rough = rough[plan.process.rows_of(channel.folded for channel in plan.channels)]
+        # The scores' own sums, and the raw rewards, are read at every step.
+        thinned = ((value, np.pad(rough, (0, means - len(rough)))), *((m, 0) for m in others[:-1]))
     return plan.but(
         dynamics=tangents,
-        channels=(channel,),
-        extra_meters=(value, *slopes),
-        reader=reader,
+        channels=channels,
+        tallies=tallies,
+        questions={"reward": slopes},
+        extra_meters=(value, *others),
+        solve=None,
         wrapped=True,
         thinned=thinned,
     )
 
 
-class _Slopes:
+class _Look:
     """One look at a run of `Tangents`."""
 
-    def __init__(self, plan: Plan, sample: Sample, level: Reading, theta: np.ndarray) -> None:
-        self.plan, self.sample, self.level, self.theta = plan, sample, level, theta
+    def __init__(self, asked: Slopes, means: Sampled) -> None:
+        self.asked, self.plan, self.sample = asked, means.plan, means.sample
+        self.theta, self.values = asked.theta, means.raw_values
+        self.order = np.argsort(np.argsort(means.rows))  # for each place, its row in the tangents
+        with np.errstate(all="ignore"):
+            self.weights = asked.term.slopes(self.values)
+        self._bending = functools.cache(self._bends)
         self._afar: np.ndarray | None = None
 
-    def _sums(self, units: np.ndarray, index: int) -> _Sums:
-        process = self.plan.process
-        raw, y, *parts = (units[process.rows(meter)] for meter in process.meters)
-        top, bottom, *oldest, score = (rows[index] for rows in parts)
-        return _Sums(units[0], raw[0], y[0], top, bottom, tuple(oldest), score)
+    def _linear(self, units: np.ndarray, index: int, weights: Any) -> _Sums:
+        """For weighted sums of the means, which are the rows of the sparse `weights`."""
+        process, means = self.plan.process, len(self.order)
+        y, top, bottom, *oldest, score = (units[process.rows(m)] for m in self.plan.extra_meters)
+        used = np.unique(weights.indices)
+        weights, rows = weights[:, used].toarray(), self.order[used]
+        if oldest:
+            oldest = [weights @ oldest[0][index * means + rows], oldest[1][index]]
+        raw, top = weights @ units[1 + rows], weights @ top[index * means + rows]
+        return _Sums(units[0], raw, weights @ y[rows], top, bottom[index], (*oldest,), score[index])
 
-    def reading(self, index: int, reach: int) -> Reading:
-        sample, sums = self.sample, self._sums(self.sample.units, index)
+    def _bends(self, index: int) -> tuple[Any, np.ndarray]:
+        """How the weights move with a parameter, and the answer's own slope at fixed means."""
+        identity = sp.eye_array(len(self.values), format="csr")
+        each = self._linear(self.sample.units.sum(axis=1, keepdims=True), index, identity)
+        moved = ((each.top - each.y / each.d * each.bottom) / each.d).ravel()
+        step = _STEP * (abs(self.theta[index]) or 1)
+        up, down = self.asked.nudged(index, step), self.asked.nudged(index, -step)
+        with np.errstate(all="ignore"):
+            bends = up.slopes(self.values + step * moved) - down.slopes(self.values - step * moved)
+            own = (up.value(self.values) - down.value(self.values)).ravel()
+        return sp.csr_array(bends / (2 * step)), own / (2 * step)
+
+    def _sums(self, units: np.ndarray, part: int, index: int) -> _Sums:
+        d, raw, y, top, bottom, oldest, score = self._linear(units, index, self.weights[[part]])
+        if not isinstance(self.asked.term, Averages):
+            bends, own = self._bending(index)
+            bent = self._linear(units, index, bends[[part]]).raw[0]
+            top = top + about_ratio(bent, d) + own[part] * d
+        return _Sums(d, raw[0], y[0], top[0], bottom, oldest and (oldest[0][0], oldest[1]), score)
+
+    def reading(self, part: int, index: int, level: Reading) -> Reading:
+        if not math.isfinite(level.value):
+            return level
+        sample, sums = self.sample, self._sums(self.sample.units, part, index)
+        reach = int(self.asked.reaches[index])
         d, time, control = sums.d, sums.d.sum(), sums.y - sums.raw
         terms, fitted = _influence(sums, sums.top, sums.bottom), 0
         # The value's own control has mean zero, and often follows the derivative's noise too.
@@ -128,21 +215,37 @@ class _Slopes:
         size, freedom = sample.deviation(residual, fitted)
         flat, stderr = bool(size <= _ROUNDING * sizes), float(max(size, _ROUNDING * sizes) / time)
         if not sample.examined:
-            return Reading(slope, stderr, quantile(self.plan.job.confidence, freedom) * stderr)
+            return Reading(
+                slope, stderr, critical_value(self.plan.job.confidence, freedom) * stderr
+            )
 
-        is_exact = not reach
+        # A level that is certain, as at time 0, has a certain slope.
+        is_exact = not reach or not (level.stderr > _ROUNDING * abs(level.value) or level.doubts)
         if flat and reach and (slope or reach == MAYBE):
-            is_exact = not self._varies_elsewhere(index, sums, slope)
+            is_exact = not self._varies_elsewhere(part, index, sums, slope)
             if has_control and slope and not is_exact:
                 # As for the value: a few unseen excursions, which the score magnifies.
-                floor = self.level.stderr * self.plan.pilot.warmup / math.sqrt(sample.steps)
+                floor = level.stderr * self.plan.pilot.warmup / math.sqrt(sample.steps)
                 stderr, is_exact = max(stderr, floor / (abs(self.theta[index]) or 1)), True
-        half_width = quantile(self.plan.job.confidence, freedom) * stderr
+        half_width = critical_value(self.plan.job.confidence, freedom) * stderr
         evidence = Evidence(residual, if_flat=None if is_exact else _NO_EFFECT_SEEN)
-        reading = examine(Reading(slope, stderr, half_width, flat=flat), evidence)
+        reading = Reading(slope, stderr, half_width, flat=flat)
+        if level.limits is not None:
+            reading = self._with_unseen(reading, level, sums)
+            evidence = dataclasses.replace(evidence, is_sparse=True)
+        reading = examine(reading, evidence)
         if self._truncates(sums, reading):
             reading = reading.doubting(_TRUNCATED)
         return reading.doubting(_UNFIRED) if self._misses_an_event(sums) else reading
+
+    def _with_unseen(self, reading: Reading, level: Reading, sums: _Sums) -> Reading:
+        """A seldom-seen part of a curve: what the level may lack, times a large score."""
+        unseen = max(abs(limit - level.value) for limit in level.interval)
+        spans = (
+            self.sample.steps / max(self.plan.pilot.warmup, 1) if self.plan.steady else sums.d.sum()
+        )
+        half = reading.half_width + 4 * unseen * float(norm(sums.score)) / math.sqrt(spans)
+        return dataclasses.replace(reading, half_width=half, flat=False)
 
     def _restored(
         self, index: int, residual: np.ndarray, control: np.ndarray, d: np.ndarray
@@ -170,7 +273,7 @@ class _Slopes:
         rounding = _ROUNDING * self.sample.steps / (np.abs(self.theta).max() or 1)
         return bool(abs(sums.score.sum()) > 5 * (1 + 8 / freedom) * size + rounding)
 
-    def _varies_elsewhere(self, index: int, sums: _Sums, slope: float) -> bool:
+    def _varies_elsewhere(self, part: int, index: int, sums: _Sums, slope: float) -> bool:
         """Whether paths from where the scouts went give another slope than this constant one."""
         report, run = self.sample.scouts, self.sample.run
         if report is None or run is None:
@@ -184,7 +287,7 @@ class _Slopes:
             )
             afar.advance_to(256)
             self._afar = afar.sums()[:, np.isfinite(afar.sums()).all(axis=0)]
-        there, ratio = self._sums(self._afar, index), sums.y.sum() / sums.d.sum()
+        there, ratio = self._sums(self._afar, part, index), sums.y.sum() / sums.d.sum()
         parts: list[Any] = [there.top, -ratio * there.bottom, -slope * there.d]
         return bool((np.abs(sum(parts)) > 1e-5 * sum(map(np.abs, parts))).any())
 

@@ -30,27 +30,37 @@ class _Carried(NamedTuple):
 
 
 class Tangents(Wrapper):
-    """`fixed` and `moving` combine to `(dynamics, raw reward, controlled reward)`."""
+    """`fixed` and `moving` combine to `(dynamics, raw rewards, controlled rewards)`."""
 
     fixed: PyTree
     moving: PyTree
     slopes: PyTree  # of `moving`, with a first axis for the parameters
+    start_slopes: PyTree  # the same of the start; None where it does not move
     home: PyTree
     window: np.ndarray | None
     count: int = eqx.field(static=True)
 
     def initial(self) -> PyTree:
         """The start may move with the parameters, and a conserved quantity never forgets it."""
-        fresh, slopes = self.starting_at(self.inner.initial()), self.slopes[0].start
+        fresh = self._carrying(self.inner.initial())
         tangent = jax.tree.map(
             lambda slope, zero: zero if slope is None else slope,
-            slopes,
+            self.start_slopes,
             fresh.tangent,
             is_leaf=lambda x: x is None,
         )
         return fresh._replace(tangent=tangent)
 
     def starting_at(self, state: PyTree) -> PyTree:
+        if self.inner.restarts:
+            return self.initial()
+        return self._carrying(self.inner.starting_at(state))
+
+    @property
+    def steps_in_a_period(self) -> int:
+        return self.inner.steps_in_a_period
+
+    def _carrying(self, state: PyTree) -> _Carried:
         floats = eqx.filter(state, eqx.is_inexact_array)
         tangent = jax.tree.map(lambda leaf: np.zeros((self.count, *leaf.shape)), floats)
         return _Carried(state, tangent, (np.zeros(self.count),) * (1 if self.window is None else 3))
@@ -60,7 +70,7 @@ class Tangents(Wrapper):
 
     def is_at(self, state: _Carried, home: PyTree) -> Array:
         there = self.inner.is_at(state.inner, home)
-        for leaf in jax.tree.leaves(state.tangent):
+        for leaf in [] if self.inner.restarts else jax.tree.leaves(state.tangent):
             there &= (leaf == 0).reshape(-1, leaf.shape[-1]).all(axis=0)
         return there
 
@@ -78,9 +88,9 @@ class Tangents(Wrapper):
 
         def advance(moving: PyTree, floats: PyTree) -> tuple:
             dynamics, raw, controlled = eqx.combine(moving, self.fixed)
-            move = dynamics.step(eqx.combine(floats, rest), stream)
+            move = dynamics.step(eqx.combine(floats, rest), stream)._replace(shared={})
             y = controlled.read(move, controlled.blank())
-            outputs = (y, move.over_time(jnp.ones_like(y)), *dynamics.likelihood(move))
+            outputs = (y, move.over_time(jnp.ones(y.shape[-1])), *dynamics.likelihood(move))
             after = eqx.filter(move.after, eqx.is_inexact_array)
             return (*outputs, after), (move.after, raw.read(move, ()))
 
@@ -90,8 +100,14 @@ class Tangents(Wrapper):
         )
         scores = compute_once(self._recent(state, score, stream))
         z, y = sum(scores), compute_once(y)
-        columns = [raw, y, jnp.where(impossible == 0, dy, jnp.nan) + z * y, dd + z * d]
-        columns += [scores[-1] * y, scores[-1] * d] if self.window is not None else []
+
+        def for_each_mean(rows: Array) -> Array:
+            return rows if y.ndim == 1 else rows[:, None]
+
+        dy = jnp.where(for_each_mean(impossible) == 0, dy, jnp.nan)
+        columns = [raw, y, dy + for_each_mean(z) * y, dd + z * d]
+        if self.window is not None:
+            columns += [for_each_mean(scores[-1]) * y, scores[-1] * d]
         columns.append(score)
         return Move(state, _Carried(after, tangent, scores), d, columns, stream)
 

@@ -33,6 +33,9 @@ class Auto(Method):
             return auto_finite.prepare(plan, plan.model)
         job = plan.job
         job.method = Crude()
+        is_solvable = plan.model.has_matrix and not plan.for_gradient
+        if is_solvable and (solved := auto_finite.solved_horizon(plan)):
+            return solved
         if reason := str(job.remember("why crude", lambda: _against_controls(plan))):
             job.choices["why"] = reason
             return plan

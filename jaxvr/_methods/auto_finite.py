@@ -8,6 +8,7 @@ import numpy as np
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._linalg.elimination import Elimination
 from jaxvr._linalg.solver import solver
+from jaxvr._methods import auto_rich
 from jaxvr._methods.drift import TableDrift
 from jaxvr._methods.splitting import Splitting
 from jaxvr._models.finite import FiniteChain
@@ -15,19 +16,52 @@ from jaxvr._models.tables import EPSILON, Table
 
 _TIME_SHARE = 0.5
 _WORK_PER_SECOND = 1e7  # of elimination
+_ALWAYS_AFFORDABLE = 2.0  # seconds
 _STEPS_PER_ENTRY = 20  # simulated in the time that a round of iterations spends on one transition
 
 
 def prepare(plan: Plan, chain: FiniteChain) -> Plan:
     improved = plan.each(lambda channel: _solved(plan, chain, channel))
+    if plan.tallies and plan.solve and (found := plan.solve(solver(chain).fair_work)) is not None:
+        improved = _with_solved_tallies(improved, found)
     plan.job.choices["why"] = (
         "Poisson's equation was solved numerically, and its solution is the control."
     )
-    if plan.fit == "pilot" and len(plan.channels) == 1 and _hides_in_rounding(improved, chain):
+    is_one_mean = len(plan.channels) == 1 and not plan.tallies
+    if plan.fit == "pilot" and is_one_mean and _hides_in_rounding(improved, chain):
         plan.job.method = Splitting()
         plan.job.choices["why"] = "The reward is rare, and the solver left it open."
         return Splitting().prepare(plan)
     return improved
+
+
+def solved_horizon(plan: Plan) -> Plan | None:
+    """The plan with bounds from linear algebra, where that takes no longer than simulation."""
+    job = plan.job
+
+    def solve() -> np.ndarray:
+        assert plan.solve is not None
+        found = plan.solve(_ALWAYS_AFFORDABLE * _WORK_PER_SECOND)
+        if found is None and job.tolerance is not None:
+            seconds = min(_TIME_SHARE * job.time_limit, 600)
+            if plan.pilot.share_that_saw_rewards() >= 0.02:
+                seconds = min(seconds, auto_rich.crude_seconds(plan))
+            found = plan.solve(seconds * _WORK_PER_SECOND)
+        return np.zeros(0) if found is None else found
+
+    # A checkpoint that has no such finding goes on as it began.
+    found = job.remember("solved horizon", lambda: np.zeros(0) if job.resumes else solve())
+    if not found.size:
+        return None
+    job.method, job.choices["why"] = None, "The horizon was solved by linear algebra."
+    low, high = (found[0] - found[1]).tolist(), (found[0] + found[1]).tolist()
+    plan = plan.each(lambda c: dataclasses.replace(c, bounds=(low[c.place], high[c.place])))
+    return _with_solved_tallies(plan, found)
+
+
+def _with_solved_tallies(plan: Plan, found: np.ndarray) -> Plan:
+    tallies = (dataclasses.replace(t, solved=found[:, t.places]) for t in plan.tallies)
+    return plan.but(tallies=tuple(tallies))
 
 
 def _solved(plan: Plan, chain: FiniteChain, channel: Channel) -> Channel:

@@ -45,11 +45,17 @@ class Candidate(NamedTuple):
 def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
     """The cost of a crude step, and controls of which each contains those before it."""
     crude, found = _steady_candidates(plan.model)
-    if plan.steady:
+    if not plan.is_timed:
         return crude, found
     if plan.model.has_matrix:
         found = [Candidate(RewardsAhead(), 5, 2 * crude, 2 * crude)]
     episode = plan.dynamics.work() * SECONDS_PER_WORK
+    if plan.steady:
+        # A surprise needs its features at every neighbour, and their constant too.
+        return episode, [
+            Candidate(method, weights + 1, episode + pilot / 2, episode + pilot)
+            for method, weights, _, pilot in found
+        ]
 
     def fading(method: Control, weights: int, folded: float, pilot: float) -> Candidate:
         costs = (episode + POWERS * cost for cost in (max(folded, pilot / 2), pilot))

@@ -13,6 +13,7 @@ from jaxvr._methods.root_polynomial import RootPolynomial
 from jaxvr._models.successors import Neighbours
 
 _OVERHEAD_SECONDS = 1.2  # two more kernels to compile, and the trials
+_EACH_REWARD = 0.03  # seconds that it adds to those
 # A fit of n weights takes about (n / 1000)^3 times this, in its products of matrices.
 _FITTING_SECONDS = {RootPolynomial: 1.6, Pairs: 0.5}
 # About what the richer of two families gains, by which the crude time shrinks to the run's own.
@@ -30,7 +31,7 @@ def crude_seconds(plan: Plan) -> float:
 
 
 def is_worth_trying(plan: Plan) -> bool:
-    return crude_seconds(plan) > 1.5 * _OVERHEAD_SECONDS
+    return crude_seconds(plan) > 1.5 * (_OVERHEAD_SECONDS + _EACH_REWARD * (len(plan.channels) - 1))
 
 
 def richest(plan: Plan) -> RichFeatures | None:

@@ -28,9 +28,9 @@ class Exact:
     `coefficients` are the best weights of the method's controls.
     """
 
-    value: float
-    variance: float
-    variance_reduction: float
+    value: Any
+    variance: Any
+    variance_reduction: Any
     coefficients: np.ndarray
 
 
@@ -65,6 +65,11 @@ class Method(eqx.Module):
             raise ModelError(
                 f"{type(self).__name__} is valid only in steady state. With FiniteHorizon use "
                 "Crude, PoissonControl or NoiseControl."
+            )
+        if plan.is_timed:
+            raise ModelError(
+                f"{type(self).__name__} cannot follow a Schedule in continuous time. Use Auto, "
+                "Crude, or PoissonControl with Polynomial or your own g."
             )
 
 
@@ -114,8 +119,12 @@ class Control(Method):
         return plan.each(lambda c: dataclasses.replace(c, columns=(*c.columns, *shared)))
 
     def prepare(self, plan: Plan) -> Plan:
-        plan = fit_on_pilot(self.attached(plan))
-        return thinned(plan) if self.gains_from_a_gap else plan
+        return _fitted(self.attached(plan), self.gains_from_a_gap)
+
+
+def _fitted(plan: Plan, with_a_gap: bool) -> Plan:
+    plan = fit_on_pilot(plan)
+    return thinned(plan) if with_a_gap else plan
 
 
 def _with_expected_reward(plan: Plan, channel: Channel) -> Channel:
@@ -147,8 +156,7 @@ class Together(Method):
         return plan
 
     def prepare(self, plan: Plan) -> Plan:
-        plan = fit_on_pilot(self.attached(plan))
-        return thinned(plan) if all(part.gains_from_a_gap for part in self.parts) else plan
+        return _fitted(self.attached(plan), all(part.gains_from_a_gap for part in self.parts))
 
     def _describe(self) -> str:
         return " + ".join(map(describe, self.parts))

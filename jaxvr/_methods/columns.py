@@ -82,9 +82,10 @@ def state_columns(plan: Plan, name: str, function: Callable, *arrays: Any) -> St
         `state_columns(plan, "balance", lambda x, args: args["arrival"] - (x[0] > 0))`
     """
 
-    def whole(x: PyTree, given: tuple) -> Any:
+    def own(x: PyTree, given: tuple) -> Any:
         return function(x, *given)
 
+    whole = plan.model.seeing(own)
     start, args = plan.model.traceable_dynamics().initial(), getattr(plan.model, "args", None)
     return StateColumns(UserFeatures((trace(name, whole, (start,), (args, *arrays), as_vector),)))
 

@@ -167,7 +167,8 @@ class Basis(Features):
     def on(self, plan: Plan) -> FeatureMap:
         args = getattr(plan.model, "args", None)
         start = plan.model.traceable_dynamics().initial()
-        found = UserFeatures(tuple(trace("g", f, (start,), args, as_vector) for f in self.features))
+        seeing = map(plan.model.seeing, self.features)
+        found = UserFeatures(tuple(trace("g", f, (start,), args, as_vector) for f in seeing))
         whole("The number of features", found.size, 1, MOST_FEATURES)
         return found
 

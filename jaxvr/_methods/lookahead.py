@@ -16,7 +16,6 @@ from jaxvr._methods.features import Combination, FeatureMap
 from jaxvr._models.base import Meter, is_traced
 from jaxvr._models.event import EventModel, EventWalk
 from jaxvr._models.finite import FiniteChain
-from jaxvr._models.functions import StateReward
 from jaxvr._models.successors import neighbours, stacked
 
 _MOST_PATHS = 4096
@@ -121,7 +120,7 @@ class _Lookahead(FeatureMap):
     """The sums `y + Py + ... + P^j y` for j below `depth`, from the tree of next events."""
 
     walk: EventWalk
-    reward: StateReward
+    reward: Any
     level: Any
     depth: int = eqx.field(static=True)
 
@@ -133,7 +132,6 @@ class _Lookahead(FeatureMap):
                 f"state, and the limit is {_MOST_PATHS}. Lower k, or use "
                 "PoissonControl(Polynomial(2))."
             )
-        assert isinstance(channel.raw, StateReward)
         return cls(
             model.dynamics(), channel.raw, level if is_traced(level) else np.array(level), depth
         )

@@ -72,8 +72,11 @@ class PoissonControl(Control):
 
     def _require_successors(self, plan: Plan) -> None:
         name = type(self.g).__name__
-        if not plan.steady:
-            raise ModelError(f"{name} is for the steady state. With FiniteHorizon use Polynomial.")
+        if plan.is_timed:
+            raise ModelError(
+                f"{name} is for the steady state. With FiniteHorizon, or a Schedule in continuous "
+                "time, use Polynomial."
+            )
         if plan.model.successors() is None:
             raise ModelError(
                 f"{name} needs an EventModel, or a StepModel with declared noise of up to 3 "
@@ -99,9 +102,9 @@ class PoissonControl(Control):
             )
         features = as_features(self.g).on(plan)
         return [
-            _drift(features, plan)
-            if plan.steady
-            else Inner(EventDrift(features, model.known_jumps(), True, least_chance(plan)))
+            Inner(EventDrift(features, model.known_jumps(), True, least_chance(plan)))
+            if plan.is_timed
+            else _drift(features, plan)
         ]
 
     def _on_chain(self, plan: Plan, chain: FiniteChain) -> Meter:

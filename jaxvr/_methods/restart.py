@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxvr._models.base import Meter, Move, Wrapper, gather
+from jaxvr._models.base import Entries, Meter, Move, Wrapper, gather
 from jaxvr._random import Stream, compute_once
 
 
@@ -82,6 +82,7 @@ class Restart(Wrapper):
         # Lanes all start in one state, so one lookup serves those that have not yet moved.
         low = jnp.where(state.multiplicity == 0, first, state.multiplicity)
         high = self._multiplicity(move.after)
+        move = move._replace(shared={})
         paid = [reward.read(move, ()) for reward in self.rewards]
         lineage = tuple(
             jnp.where(high > 1, s + y, 0) for s, y in zip(state.lineage, paid, strict=True)
@@ -129,6 +130,25 @@ class WeightedReward(Meter):
     def read(self, move: Move, memory: PyTree) -> Array:
         _, weight, paid = move.detail
         return weight * paid[self.index]
+
+
+class WeightedTally(Meter):
+    meter: Meter
+
+    @property
+    def size(self) -> int:
+        return self.meter.size
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
+
+    def entries(self, move: Move) -> Entries:
+        columns, amounts = self.meter.entries(move.detail[0])
+        return Entries(columns, move.detail[1] * amounts)
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        return self.entries(move).dense(self.size)
 
 
 class CrudeMoments(Meter):

@@ -15,7 +15,14 @@ from jaxvr._linalg.solver import QUICK_WORK, solver
 from jaxvr._linalg.variance import increments, long_run_ratio
 from jaxvr._methods.base import Exact, Method, gain
 from jaxvr._methods.climbing import climb, with_levels
-from jaxvr._methods.restart import CrudeMoments, Effort, MainPathSteps, Restart, WeightedReward
+from jaxvr._methods.restart import (
+    CrudeMoments,
+    Effort,
+    MainPathSteps,
+    Restart,
+    WeightedReward,
+    WeightedTally,
+)
 from jaxvr._models.base import Meter
 from jaxvr._models.edges import numbers
 from jaxvr._models.finite import FiniteChain
@@ -94,6 +101,9 @@ class Splitting(Method):
         return plan.but(
             dynamics=dynamics,
             channels=tuple(weighted(*pair) for pair in enumerate(plan.channels)),
+            tallies=tuple(
+                dataclasses.replace(t, meter=WeightedTally(t.meter)) for t in plan.tallies
+            ),
             extra_meters=(main, effort, *moments),
             inspect=inspect,
             slowdown=len(levels) + 1,

@@ -14,6 +14,7 @@ from jaxvr._linalg.variance import increments, long_run_ratio
 from jaxvr._methods.base import Exact, Method, gain
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.rewards import state_values
+from jaxvr._questions.base import Averages
 
 _MOST_SAMPLES = 2**60
 _PILOT_SAMPLES = 256  # of each state
@@ -50,6 +51,8 @@ class StateSampling(Method):
     def _shares(self, plan: Plan) -> np.ndarray:
         self.require_steady(plan)
         chain = self.require(plan, FiniteChain, "a finite chain", "Splitting")
+        if not all(isinstance(a, Averages) and not a.shape for a in plan.questions.values()):
+            raise ModelError("StateSampling takes plain rewards of one number each. Use Auto.")
         inside = np.isin(np.arange(chain.n), chain.recurrent())
         if not isinstance(self.allocation, str):
             weights = state_values(chain.graph, self.allocation, "allocation")

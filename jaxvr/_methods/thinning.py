@@ -126,7 +126,7 @@ def _long_run_shares(raw: np.ndarray, left: np.ndarray, crude: np.ndarray) -> np
     varies, slow = raw_size > 0, np.clip(memory / np.maximum(raw_memory, 0.2), 0, 1)
     raw_size = np.where(varies, raw_size, 1)
     seen = (raw_size / np.maximum(crude, raw_size)) ** 2
-    return np.where(varies, (size / raw_size) ** 2 * (slow + (1 - slow) * seen), 1)
+    return np.where(varies, (size / raw_size) ** 2 * (slow + (1 - slow) * seen), not varies.any())
 
 
 def seconds_needed(plan: Plan, found: Trial) -> float:

@@ -69,6 +69,7 @@ class Dynamics(eqx.Module):
     """How a model moves."""
 
     keeps_states: ClassVar[bool] = False  # its kernel always hands over kept states
+    restarts: ClassVar[bool] = False  # it runs episodes end to end
 
     @abc.abstractmethod
     def initial(self) -> PyTree:
@@ -193,6 +194,11 @@ class Meter(eqx.Module):
         return () if self.size == 1 else (self.size,)
 
     @property
+    def touched(self) -> int:
+        """How many of the columns one step can add to."""
+        return self.size
+
+    @property
     def is_sparse(self) -> bool:
         """Whether the engine should ask for `entries`, in the place of `read`."""
         return False
@@ -283,6 +289,9 @@ class Inner(Meter):
 
     def controls(self, sums: Any) -> Any:
         return self.meter.controls(sums)
+
+    def following(self, model: "Model") -> Meter:
+        return Inner(self.meter.following(model))
 
     def weighted(self, weights: Any) -> Meter:
         return Inner(self.meter.weighted(weights))

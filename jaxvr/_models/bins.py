@@ -77,7 +77,11 @@ class Binned(Meter):
 
     @property
     def size(self) -> int:
-        return self.count * sum(meter.size for meter in self.amounts)
+        return self.count * self.touched
+
+    @property
+    def touched(self) -> int:
+        return sum(meter.size for meter in self.amounts)
 
     @property
     def is_sparse(self) -> bool:
@@ -102,7 +106,46 @@ class BinOf(eqx.Module):
 
     observed: Any
     bins: Bins
+    key: Any = eqx.field(static=True)  # the same for all meters of a plan that use these bins
     skipped: int = eqx.field(static=True, default=0)
 
     def __call__(self, move: Move) -> Array:
-        return self.bins(self.observed(move)) - self.skipped
+        return move.once((BinOf, self.key), lambda: self.bins(self.observed(move))) - self.skipped
+
+
+class OfState(eqx.Module):
+    """Observes a reward in the state that a move leaves, perhaps `inside` a wrapper."""
+
+    reward: Any
+    inside: bool = eqx.field(static=True)
+
+    def __call__(self, move: Move) -> Array:
+        return self.reward.rate((move.detail[0] if self.inside else move).before)
+
+
+class Guides(Meter):
+    """A few functions of a bin, given as the rows of `table`, each times `weight`."""
+
+    table: np.ndarray
+    place: BinOf
+    weight: Meter
+
+    @property
+    def size(self) -> int:
+        return len(self.table)
+
+    @property
+    def of_state(self) -> bool:
+        return isinstance(self.place.observed, OfState) and not self.place.observed.inside
+
+    def _looked_up(self, values: Array, bins: Array) -> Array:
+        found = jnp.where(jnp.isnan(values), jnp.nan, gather(self.table, bins))
+        return found[0] if self.size == 1 else found
+
+    def rate(self, state: PyTree) -> Array:
+        values = self.place.observed.reward.rate(state)
+        return self._looked_up(values, self.place.bins(values))
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        found = self._looked_up(self.place.observed(move), self.place(move))
+        return found * self.weight.read(move, ())

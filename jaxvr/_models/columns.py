@@ -12,32 +12,24 @@ from jaxvr._models.base import Meter, Move
 
 
 class Part(Meter):
-    """`count` columns of another meter, from `first` on."""
+    """One column of another meter. Within a plan, `key` tells that meter from the others."""
 
     whole: Any
     first: int = eqx.field(static=True)
-    count: int = eqx.field(static=True, default=1)
-
-    @property
-    def size(self) -> int:
-        return self.count
+    key: Any = eqx.field(static=True)
 
     @property
     def of_state(self) -> bool:
         return self.whole.of_state
 
     def work(self) -> int:
-        return self.whole.work() * self.count // self.whole.size
-
-    def _own(self, columns: Array) -> Array:
-        rows = jnp.atleast_2d(columns)
-        return rows[self.first] if self.count == 1 else rows[self.first : self.first + self.count]
+        return self.whole.work() // self.whole.size
 
     def rate(self, state: PyTree) -> Array:
-        return self._own(self.whole.rate(state))
+        return self.whole.rate(state)[self.first]
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        return self._own(move.once(id(self.whole), lambda: self.whole.read(move, ())))
+        return move.once((Part, self.key), lambda: self.whole.read(move, ()))[self.first]
 
     def alone(self) -> Meter:
         return self.whole.column(self.first) or self
@@ -47,9 +39,9 @@ class Part(Meter):
         return super().plus(other) if alone is self else alone.plus(other)
 
 
-def parts_of(meter: Any) -> list[Any]:
+def parts_of(meter: Any, key: Any) -> list[Any]:
     """Each column as a meter."""
-    return [meter] if meter.size == 1 else [Part(meter, i) for i in range(meter.size)]
+    return [meter] if meter.size == 1 else [Part(meter, i, key) for i in range(meter.size)]
 
 
 def whole_of(meter: Meter) -> Meter:

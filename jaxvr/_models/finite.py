@@ -102,10 +102,11 @@ class FiniteChain(Model):
             "{" + ", ".join(map(self.graph.name, states[:5])) + ", ..." * (len(states) > 5) + "}"
             for states in members
         ]
+        remedy = "Use estimate, exact or stationary" if self.is_start_given else "Give it a start"
         raise ModelError(
             f"The chain has {len(closed)} closed classes ({', '.join(shown)}"
             f"{', ...' * (len(closed) > 6)}), so its long-run average depends on where it ends "
-            "up. Give it a start, keep one class, or ask about a FiniteHorizon."
+            f"up. {remedy}, keep one class, or ask about a FiniteHorizon."
         )
 
     def period(self) -> int:
@@ -159,6 +160,16 @@ class FiniteChain(Model):
 
     def _on_edges(self, matrix: Any) -> Any:
         return edge_values(self.graph, matrix)
+
+    def as_matrix(self, on_edges: np.ndarray) -> Any:
+        """What `_on_edges` would turn into these values."""
+        return self.graph.matrix(on_edges)
+
+    def start_law(self) -> np.ndarray:
+        states, weights = (
+            (self.starts.states, self.starts.weights) if self.starts else ([self.start], [1.0])
+        )
+        return np.bincount(states, weights, self.n)
 
     def indicator(self, states: Any) -> Table:
         if callable(states):

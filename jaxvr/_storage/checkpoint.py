@@ -140,6 +140,11 @@ class Checkpoint:
             self._warned = True
 
 
+def stored_journal(path: Any) -> dict[str, np.ndarray]:
+    """The pilots' findings in a checkpoint, if there is one. It may be another job's."""
+    return _under("journal/", _read(Path(path))[1]) if Path(path).exists() else {}
+
+
 def _behaviour(plan: Plan) -> np.ndarray:
     """Sums over a few fixed paths. They tell apart functions that hold the same numbers."""
     quiet = Job(devices=plan.job.team.devices)

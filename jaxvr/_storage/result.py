@@ -19,6 +19,8 @@ from jaxvr._storage import tables
 from jaxvr._storage.atomic import write_text
 
 FORMAT = 1
+_LABELS = ("edges", "time_edges", "times", "p")
+_MOST_LINES = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +31,11 @@ class Estimate:
     pilots and warm-up. `run_seconds` is the part of `seconds` that grows with the run.
     `totals` has each replication's summed reward and duration as its two
     columns. `choices` holds what was chosen automatically, and `history` has the steps, value and
-    half-width at each look. For a gradient, `value`, `stderr` and both ends of `interval` are
-    shaped like the parameters.
+    half-width at each look.
+
+    For an array, `value`, `stderr` and both ends of `interval` have its shape, `totals` begins with
+    it, and `estimate[i]` is the estimate of one part. For a gradient they are shaped like the
+    parameters.
     """
 
     value: Any
@@ -60,12 +65,40 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
+    def __getitem__(self, index: Any) -> "Estimate":
+        if not isinstance(self.value, np.ndarray):
+            raise TypeError("Only the estimate of an array has parts.")
+        numbers = np.arange(self.value.size).reshape(self.value.shape)[index]
+
+        def part(whole: np.ndarray) -> Any:
+            found = whole.reshape(self.value.size, *whole.shape[self.value.ndim :])[numbers]
+            return found if found.ndim else float(found)
+
+        has_own_totals = self.totals.shape[:-2] == self.value.shape
+        return dataclasses.replace(
+            self,
+            value=part(self.value),
+            stderr=part(self.stderr),
+            interval=(part(self.interval[0]), part(self.interval[1])),
+            totals=part(self.totals) if has_own_totals else self.totals,
+            choices={name: x for name, x in self.choices.items() if name not in _LABELS},
+        )
+
+    def _numbers(self) -> list[tuple[str, float, float, float, float]]:
+        """The name of each number, its value, its standard error and its limits."""
+        value, *others = map(named_numbers, (self.value, self.stderr, *self.interval))
+        is_array = isinstance(self.value, np.ndarray) and self.value.ndim
+        names = component_names(self.value.shape, self.choices) if is_array else list(value)
+        return list(zip(names, *(each.values() for each in (value, *others)), strict=True))  # type: ignore[arg-type]
+
     def _lines(self) -> list[str]:
-        values, widths = named_numbers(self.value), named_numbers(self.half_width).values()
         lines = [
-            f"{name}{': ' * bool(name)}{tables.with_error(value, width)}"
-            for (name, value), width in zip(values.items(), widths, strict=True)
+            f"{name}{': ' * bool(name)}{tables.with_limits(value, low, high)}"
+            for name, value, _, low, high in self._numbers()
         ]
+        if len(lines) > _MOST_LINES:
+            half = _MOST_LINES // 4
+            lines[half:-half] = [f"... and {len(lines) - 2 * half:,} more"]
         if self.choices.get("settled_by") == "bounds":
             made = ["Certain bounds settle this", self.method]
         else:
@@ -81,8 +114,10 @@ class Estimate:
         return "\n".join(self._lines())
 
     def _repr_html_(self) -> str:
-        first, *rest = map(html.escape, self._lines())
-        return f"<div><strong>{first}</strong><br>{'<br>'.join(rest)}</div>"
+        lines = list(map(html.escape, self._lines()))
+        count = len(lines) - 1 - len(self.warnings)
+        numbers, rest = "<br>".join(lines[:count]), "<br>".join(lines[count:])
+        return f"<div><strong>{numbers}</strong><br>{rest}</div>"
 
     def record(self) -> dict[str, Any]:
         """The main numbers of a scalar estimate, as one row of a table."""
@@ -95,6 +130,17 @@ class Estimate:
         return row | {
             name: getattr(self, name) for name in ("variance_reduction", "steps", "seconds", "ok")
         }
+
+    def records(self) -> list[dict[str, Any]]:
+        """One row for each number, whose `component` says which it is."""
+        fields = ("component", "value", "stderr", "low", "high")
+        rows = (dict(zip(fields, each, strict=True)) for each in self._numbers())
+        return [{"component": ""} | self.record() | row for row in rows]
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame(self.records())
 
     def to_dict(self, full: bool = False) -> dict[str, Any]:
         """Plain values for JSON, in which a number that is not finite becomes None.
@@ -131,10 +177,7 @@ def from_reading(reading: Reading, **made: Any) -> Estimate:
     return Estimate(
         value=float(reading.value),
         stderr=float(reading.stderr),
-        interval=(
-            float(reading.value - reading.half_width),
-            float(reading.value + reading.half_width),
-        ),
+        interval=(float(reading.interval[0]), float(reading.interval[1])),
         variance_reduction=reading.variance_reduction,
         totals=np.zeros((0, 2)) if reading.totals is None else reading.totals,
         ok=not messages,
@@ -149,6 +192,17 @@ def announce(estimate: Estimate, name: str = "") -> Estimate:
     for message in estimate.warnings:
         warnings.warn(f"{name}: {message}" if name else message, EstimateWarning, stacklevel=3)
     return estimate
+
+
+def component_names(shape: tuple[int, ...], choices: dict[str, Any]) -> list[str]:
+    """A name for each number of an array: its bin, its time or its probability, or its index."""
+    firsts = [f"[{i}]" for i in range(shape[0])]
+    for label, form in zip(_LABELS, ("[{}, {})", "t in [{}, {})", "t = {}", "p = {}"), strict=True):
+        marks = [f"{mark:.10g}" for mark in np.ravel(choices.get(label, []))]
+        if len(marks) == shape[0] + form.count("{}") - 1:
+            firsts = [form.format(*marks[i : i + 2]) for i in range(shape[0])]
+            return [f"{firsts[i]} {rest or ''}".strip() for i, *rest in np.ndindex(shape)]
+    return [str(list(index)) for index in np.ndindex(shape)]
 
 
 def named_numbers(tree: Any) -> dict[str, float]:

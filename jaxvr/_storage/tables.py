@@ -18,6 +18,16 @@ def with_error(value: float, half_width: float) -> str:
     return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".") + f" ± {half_width:.2g}"
 
 
+def with_limits(value: float, low: float, high: float) -> str:
+    """`with_error`, or both limits where they are not about equally far from the value."""
+    half_width = (high - low) / 2
+    is_even = not abs(high + low - 2 * value) > 0.1 * half_width + 1e-15 * abs(value)
+    if is_even and math.isfinite(low) == math.isfinite(high):
+        return with_error(value, half_width)
+    shown = [with_error(x, half_width).partition(" ")[0] for x in (value, low, high)]
+    return "{} ({} to {})".format(*shown)
+
+
 def cell(value: Any) -> str:
     if value is None:
         return "-"

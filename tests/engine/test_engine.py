@@ -12,7 +12,6 @@ import jaxvr as vr
 from jaxvr._checks import sending
 from jaxvr._engine import kernels, process
 from jaxvr._engine.job import Job
-from jaxvr._engine.plan import Plan
 from jaxvr._engine.run import Run
 from jaxvr._random import Stream, threefry
 from tests.helpers import finish, first, queue_length, start_python
@@ -55,7 +54,7 @@ def test_a_replication_depends_only_on_the_seed_and_its_index():
 
 def test_blocks_do_not_change_the_sums_and_counters_pass_32_bits(x64):
     def sums(start, stops):
-        plan = Plan.crude(Job(), QUEUE.model, {"f": QUEUE.reward})
+        plan = vr.Replications().plan(Job(), QUEUE.model, {"f": QUEUE.reward})
         run = Run(plan.job, plan.process, 50, 0)
         run.clock, run.lanes = start, run.lanes._replace(steps=run.lanes.steps + start)
         for stop in stops:

@@ -1,10 +1,9 @@
-"""The one estimator: a ratio of pooled sums, with regression controls, and its interval."""
+"""One reward's mean: a ratio of pooled sums, with regression controls, and its interval."""
 
 import dataclasses
 import math
 
 import numpy as np
-from scipy import special
 
 from jaxvr._checks.audit import bounds_are_better, is_confirmed
 from jaxvr._checks.controls import varies_elsewhere
@@ -14,32 +13,24 @@ from jaxvr._checks.shape import MOST_SKEW, is_skewed
 from jaxvr._engine.plan import Channel, Doubt, Plan, Reading, Sample
 from jaxvr._linalg.regression import fit_ratio, norm
 from jaxvr._models.base import Meter, cached
+from jaxvr._models.rewards import EventReward
 from jaxvr._models.tables import EPSILON
 from jaxvr._questions.dilution import least_share, share_to_restore
+from jaxvr._questions.means import critical_value
 
-_ROUNDING = 1e-12  # of a long sum, relative to the size of its terms
-
-
-def quantile(confidence: float, freedom: float = math.inf) -> float:
-    """How many standard errors an interval reaches to each side."""
-    level = (1 + confidence) / 2
-    return float(special.stdtrit(freedom, level) if freedom < 1e9 else special.ndtri(level))
+ROUNDING = 1e-12  # of a long sum, relative to the size of its terms
+NO_CYCLE = Reading(math.nan, math.inf, math.inf, doubts=(Doubt("No cycle was completed."),))
+_LEAST_MEMORY = 256  # steps, where no warm-up has measured it
 
 
-def read_plan(plan: Plan, sample: Sample) -> dict[str, Reading]:
-    """A reading for each reward, with every doubt about it."""
-    doubts, plan.job.choices["kept_steps"] = sample.doubts, sample.steps
-    if plan.inspect is not None:
-        doubts += plan.inspect(lambda meter: sample.totals[plan.process.rows(meter)])
-    readings = (plan.reader or _read_channels)(plan, sample)
-    return {name: r if r.is_certain else r.doubting(*doubts) for name, r in readings.items()}
+def unit_of(plan: Plan, sample: Sample) -> float:
+    """The share of the run that one independent observation takes."""
+    if plan.steady:
+        return min(max(sample.warmup, _LEAST_MEMORY) / sample.steps, 1)
+    return float(1 / sample.units[0].sum())
 
 
-def _read_channels(plan: Plan, sample: Sample) -> dict[str, Reading]:
-    return {channel.name: read_channel(plan, channel, sample) for channel in plan.channels}
-
-
-class _Average:
+class Average:
     """One reward's ratio of sums, with any controls that are fitted on the run itself."""
 
     def __init__(self, plan: Plan, channel: Channel, sample: Sample) -> None:
@@ -72,36 +63,44 @@ class _Average:
     def raw_residual_of(self, sums: np.ndarray) -> np.ndarray:
         return self.rows(self.channel.raw, sums) - self.raw_ratio * sums[0]
 
+    def change_of(self, sums: np.ndarray, weight: float = 1.0) -> np.ndarray:
+        """What the controls add to each unit's error."""
+        return weight * (self.residual_of(sums) - self.raw_residual_of(sums))
+
+    def pilot_residual_of(self, sums: np.ndarray) -> np.ndarray:
+        return sums[self.plan.pilot.rows[self.channel.place]] - self.raw_ratio * sums[0]
+
     def _measure(self, units: np.ndarray) -> None:
         self.top, self.bottom = self.top_and_bottom(units)
         self.ratio = self.top.sum() / self.bottom.sum() if self.bottom.sum() else math.nan
         self.residual = self.top - self.ratio * self.bottom
 
     def _dilute(self, sample: Sample) -> None:
-        if not norm(self.residual) > _ROUNDING * np.abs(self.top).sum():
+        if not norm(self.residual) > ROUNDING * np.abs(self.top).sum():
             return  # perhaps exact, which the scouts will tell
         removed = self.raw_residual_of(sample.units) - self.residual
         self.raw_share = share_to_restore(self.residual, removed, least_share(self.plan, sample))
         self._measure(sample.units)
 
 
-def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
-    time = sample.units[0].sum()
-    if time == 0 or math.isnan((average := _Average(plan, channel, sample)).ratio):
-        return Reading(math.nan, math.inf, math.inf, doubts=(Doubt("No cycle was completed."),))
+def read_channel(average: Average, sample: Sample) -> Reading:
+    plan, channel, time = average.plan, average.channel, sample.units[0].sum()
+    if math.isnan(average.ratio):
+        return NO_CYCLE
     run = Simulated(
         plan,
-        channel,
         sample,
+        ((channel, 1.0),),
         average.residual_of,
         average.raw_residual_of,
+        average.pilot_residual_of,
+        average.raw_ratio + channel.centre,
         average.bottom,
-        average.raw_ratio,
     )
     raw_residual = average.raw_residual_of(sample.units)
     size, freedom = sample.deviation(average.residual, average.fitted)
     sizes = np.abs(average.top).sum() + np.abs(average.rows(channel.raw, sample.units)).sum()
-    rounding = _ROUNDING * sizes / time + 2 * EPSILON * abs(channel.centre)
+    rounding = ROUNDING * sizes / time + 2 * EPSILON * abs(channel.centre)
     measured = size / abs(average.bottom.sum())
     stderr, flat = max(measured, rounding), bool(measured <= rounding)
 
@@ -109,6 +108,10 @@ def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
     if flat and crude and average.has_control and sample.examined and varies_elsewhere(run):
         # A few unseen excursions, each about as large as the crude sum over one warm-up.
         stderr = max(stderr, 1.5 * crude * math.sqrt(plan.pilot.warmup / sample.steps))
+    # Events were seen, at a rate that is the same in every state that the run has met.
+    is_steady_rate = flat and isinstance(channel.reward, EventReward) and bool(run.raw_value)
+    if is_steady_rate:
+        stderr = max(stderr, 1.5 * abs(run.raw_value) * unit_of(plan, sample))
     if channel.crude_variance is not None:
         variance = channel.crude_variance(lambda m: sample.units[plan.process.rows(m)], time)
         crude = None if variance is None else math.sqrt(variance / sample.steps)
@@ -121,7 +124,7 @@ def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
     reading = Reading(
         value=float(average.ratio + channel.centre),
         stderr=float(stderr),
-        half_width=float(quantile(plan.job.confidence, freedom) * stderr),
+        half_width=float(critical_value(plan.job.confidence, freedom) * stderr),
         variance_reduction=gain,
         flat=flat,
         totals=np.column_stack([y + channel.centre * d, d]),
@@ -132,7 +135,7 @@ def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
             average.residual,
             raw_residual if average.has_control else None,
             None if sample.pieces is None else average.raw_residual_of(sample.pieces),
-            None if flat and _is_exact(run, reading, average.residual) else NO_VARIANCE,
+            None if is_steady_rate or (flat and _is_exact(run, reading, average)) else NO_VARIANCE,
             simulated=run,
         )
         reading = examine(reading, evidence)
@@ -142,16 +145,16 @@ def read_channel(plan: Plan, channel: Channel, sample: Sample) -> Reading:
     return reading
 
 
-def _is_exact(run: Simulated, reading: Reading, residual: np.ndarray) -> bool:
+def _is_exact(run: Simulated, reading: Reading, average: Average) -> bool:
     """Whether a lack of variance is the truth, and not a lack of events."""
     plan = run.plan
     if plan.model.has_matrix and plan.steady:
-        return is_confirmed(plan.model, run.channel, reading)
-    if run.scouts is not None and run.scouts.had_no_choice and plan.model.starts is None:
+        return is_confirmed(plan.model, average.channel, reading)
+    if run.has_one_path:
         return True
     # A control can be exact. With no bounds to show it, a reward that did vary is the evidence.
     raw = run.raw_residual_of(run.sample.units)
-    return bool(norm(raw) > 1e3 * norm(residual)) and not is_skewed(raw, MOST_SKEW)
+    return bool(norm(raw) > 1e3 * norm(average.residual)) and not is_skewed(raw, MOST_SKEW)
 
 
 def _controls(plan: Plan, channel: Channel, sums: np.ndarray) -> np.ndarray:
@@ -196,5 +199,5 @@ def from_bounds(plan: Plan, channel: Channel) -> Reading | None:
         return None
     half = (limits[1] - limits[0]) / 2
     choices = channel.choices | {"settled_by": "bounds"}
-    stderr = half / quantile(plan.job.confidence)
+    stderr = half / critical_value(plan.job.confidence)
     return Reading(limits[0] + half, stderr, half, choices=choices)

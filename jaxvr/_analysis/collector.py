@@ -1,0 +1,228 @@
+"""What all sources share: they collect the means that questions ask for, and make a plan."""
+
+import abc
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxvr._engine.job import Job
+from jaxvr._engine.pilot import Pilot
+from jaxvr._engine.plan import Channel, Plan, Tally, component_key, rows_by_place
+from jaxvr._engine.process import Process
+from jaxvr._errors import ModelError
+from jaxvr._models.base import Dynamics, Meter, Model, Move
+from jaxvr._models.bins import Binned, BinOf, Bins
+from jaxvr._models.columns import parts_of, wholes
+from jaxvr._questions.base import Asked, Averages, Observations, Source, Term, ask
+from jaxvr._questions.derived import Quotient
+from jaxvr._questions.reading import steps_needed
+
+MOST_OVER_TIME = 4000  # times, times the numbers of the reward
+_SNAPSHOTS = 32
+_SPREAD_COLUMNS = 48  # of one reward's controls over the time; each needs 16 replications
+NO_TIME = (
+    "Too little time was spent in this slice to average over. If episodes can end before it, run "
+    "longer, or end the edges sooner."
+)
+
+
+class Collector(Source):
+    """With `near`, the model is traced for derivatives, and `near` is its concrete twin."""
+
+    steady = True
+
+    def __init__(self, job: Job, model: Model, near: Model | None = None) -> None:
+        self.job, self.model, self.near = job, model, near
+        self.has_controls = job.has_controls
+        self.channels, self.tallies = list[Channel](), list[Tally]()
+        self.marks = list[np.ndarray]()  # times at which stays must be cut
+        self.count, self._name, self._parts, self._samples = 0, "", 0, 0
+
+    @abc.abstractmethod
+    def dynamics(self) -> Dynamics:
+        """What makes the moves, once every question has been asked."""
+
+    @abc.abstractmethod
+    def observed(self, reward: Any) -> tuple[Callable[[Move], Array], Meter]:
+        """A reward's value on a move, and the weight that it has."""
+
+    @abc.abstractmethod
+    def fresh(self) -> "Collector":
+        """A source like this one, which has been asked nothing."""
+
+    def solve(self, work: float) -> np.ndarray | None:
+        """Rows of every mean and of a bound on its error, if `work` suffices to find them."""
+        return None
+
+    def law_of(self, reward: Any) -> Observations | None:
+        """A reward's exact law, if that is quickly found."""
+        return None
+
+    def own_dynamics(self) -> Dynamics:
+        return self.model.dynamics() if self.near is None else self.model.dynamics_near(self.near)
+
+    def answer(self, reward: Any) -> Asked:
+        return ask(reward, self)
+
+    def ask_all(self, rewards: dict[str, Any]) -> dict[str, Asked]:
+        questions = {}
+        for name, reward in rewards.items():
+            self._name, self._parts = name, 0
+            questions[name] = self.answer(reward)
+        return questions
+
+    def meters(self) -> tuple[Meter, ...]:
+        return wholes([*(c.raw for c in self.channels), *(t.meter for t in self.tallies)])
+
+    def plan(self, rewards: dict[str, Any]) -> Plan:
+        """The crude plan, which every method starts from."""
+        questions, dynamics = self.ask_all(rewards), self.dynamics()
+        pilot = Pilot(self.job, self.model, Process(dynamics, self.meters()), self.steady)
+        pilot.rows = rows_by_place(pilot.process, self.channels, self.tallies)
+        pilot.centres = np.array([channel.centre for channel in self.channels])
+        plan = Plan(self.job, self.model, dynamics, tuple(self.channels), pilot).but(
+            steady=self.steady,
+            home=None if self.steady else np.array(0),
+            tallies=tuple(self.tallies),
+            questions=questions,
+            solve=functools.cache(self.solve),
+        )
+        pilot.demand = functools.partial(steps_needed, plan)
+        return plan
+
+    def add_channels(self, meter: Meter, reward: Any, rate: Any, centre: Any = 0.0) -> Averages:
+        """A mean for each column of `meter`, to be watched and controlled."""
+        parts, first = parts_of(meter, self.count), self.count
+        rates = [None] * len(parts) if rate is None else parts_of(rate, first)
+        centres = np.broadcast_to(np.ravel(centre), len(parts)).tolist()
+        for i, (part, own_rate) in enumerate(zip(parts, rates, strict=True)):
+            is_lone = len(parts) == 1 and not self._parts
+            name = self._name if is_lone else component_key(self._name, self._parts)
+            own = rate.values[i] if self.model.has_matrix and len(parts) > 1 and rate else reward
+            channel = Channel(name, own, part, centres[i], part, place=first + i, rate=own_rate)
+            self.channels.append(channel)
+            self._parts += 1
+        self.count += len(parts)
+        return Averages(np.arange(first, self.count).reshape(meter.shape))
+
+    def add_tally(self, meter: Binned) -> np.ndarray:
+        """The places of its means: (amounts, bins)."""
+        first, self.count = self.count, self.count + meter.size
+        self.tallies.append(Tally(meter, slice(first, self.count)))
+        return np.arange(first, self.count).reshape(-1, meter.count)
+
+    def add_shares(self, place: BinOf, weight: Meter, guides: Averages) -> Term:
+        places = self.add_tally(Binned(place, (weight,), place.bins.count))[0]
+        return Averages(places, tuple(np.ravel(guides.places).tolist()))
+
+    def add_over_time(
+        self, when: Callable, edges: np.ndarray, count: int, amounts: tuple, guides: Averages
+    ) -> tuple[Averages, Averages]:
+        """For each of `count` bins of time, the means of a reward's amount and of its weight."""
+        if count * guides.size > MOST_OVER_TIME:
+            raise ModelError(
+                f"{count:,} times with {guides.size:,} numbers at each make more than the limit of "
+                f"{MOST_OVER_TIME:,}. Ask for fewer."
+            )
+        key, borrowed = self.count, tuple(np.ravel(guides.places).tolist())
+        places = self.add_tally(Binned(BinOf(when, Bins(edges), key, 1), amounts, count))
+        if (room := _SPREAD_COLUMNS // guides.size) > 4:
+            coarse = BinOf(when, Bins(edges[:: -(-len(edges) // room)]), (key, "coarse"))
+            spreads = tuple((place, coarse) for place in borrowed)
+            self.tallies[-1] = dataclasses.replace(self.tallies[-1], spreads=spreads)
+        top = Averages(places[:-1].T.reshape(count, *guides.shape), borrowed)
+        return top, Averages(places[-1])
+
+    def remember(self, name: str, compute: Callable[[], Any]) -> np.ndarray:
+        """`Job.remember`, for findings that are needed before a checkpoint can be checked."""
+        key = f"asked/{name}"
+
+        def stored_or_new() -> Any:
+            stored = self.job.stored_journal()
+            return stored[key] if key in stored else compute()
+
+        return self.job.remember(key, stored_or_new)
+
+    def planned(self, reward: Any, choose: Callable[[Observations], np.ndarray]) -> np.ndarray:
+        if self.near is not None:
+            raise ModelError("A Quantile has no gradient. Take differences with sweep.")
+        self._samples += 1
+        return self.remember(
+            f"sample {self._samples}",
+            lambda: choose(self.law_of(reward) or self.fresh()._observe(reward)),
+        )
+
+    def _observe(self, reward: Any) -> Observations:
+        self.channels = [Channel("", reward, meter := _Latest(*self.observed(reward)), 0.0, meter)]
+        # Its findings must not be taken for those of the plan's own pilot.
+        job = copy.copy(self.job)
+        job.journal, job.tolerance, self.job, main = dict(job.journal), None, job, self.job
+        pilot = Pilot(job, self.model, Process(self.dynamics(), (meter,)), self.steady)
+        run, seen = pilot.run, []
+        gap = max(pilot.steps // (4 * _SNAPSHOTS), pilot.period // _SNAPSHOTS, 8) | 1
+        for _ in range(_SNAPSHOTS):
+            run.advance_to(run.clock + gap)
+            seen.append(run.gathered(run.lanes.memory[0]))
+        main.steps, main.signalled = job.steps, main.signalled or job.signalled
+        values, weights = np.moveaxis(seen, 1, 0)
+        # One replication may show a value twice, but two share one only on a lattice.
+        recurs = np.mean([len(np.unique(row[row != np.median(row)])) for row in values])
+        on_lattice = (
+            recurs < 0.9 * np.mean(values != np.median(values, axis=1)[:, None]) * run.count
+        )
+        return Observations(values.ravel(), weights.ravel(), 2.0 * run.count, bool(on_lattice))
+
+
+class _Latest(Meter):
+    """Remembers the last observation that had any weight."""
+
+    observed: Callable[[Move], Array]
+    weight: Meter
+
+    def blank(self) -> PyTree:
+        return np.zeros(()), np.zeros(())
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        """A tamed value, whose drift shows when the pilot has warmed up."""
+        tamed = jnp.arcsinh(jnp.clip(self.observed(move), -1e100, 1e100))
+        return tamed * self.weight.read(move, ())
+
+    def remember(self, move: Move, memory: PyTree) -> PyTree:
+        weight = self.weight.read(move, ())
+        new = (self.observed(move), weight)
+        return tuple(jnp.where(weight > 0, *pair) for pair in zip(new, memory, strict=True))
+
+
+class OverTime(Source):
+    """Averages at several times, from a function of one plain reward."""
+
+    def __init__(self, count: int, average: Callable[[Any], tuple[Term, Term]]) -> None:
+        self.leading, self._average = (count,), average
+
+    def average(self, reward: Any) -> Term:
+        return Quotient(*self._average(reward), 1, NO_TIME)
+
+
+def one_number(rate: Any) -> Any:
+    if rate.size > 1:
+        raise ModelError(
+            f"Quantile and Histogram need a reward that gives one number, not {rate.size}. For "
+            "several, pass a dict of them."
+        )
+    return rate
+
+
+def whole_steps(edges: np.ndarray) -> np.ndarray:
+    """The first step of each slice."""
+    firsts = np.ceil(edges)
+    if (empty := firsts[1:] == firsts[:-1]).any():
+        at = int(empty.argmax())
+        raise ModelError(f"In discrete time no step falls from {edges[at]:g} to {edges[at + 1]:g}.")
+    return firsts

@@ -1,0 +1,166 @@
+"""The source of long-run averages."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxvr._analysis.clock import Clock, Stay, time_of
+from jaxvr._analysis.collector import Collector, OverTime, one_number, whole_steps
+from jaxvr._analysis.paced import FEW_LANES, LONG_PERIOD, Paced, steps_for_a_period
+from jaxvr._engine.job import Job
+from jaxvr._engine.process import Process
+from jaxvr._errors import ModelError
+from jaxvr._linalg.classes import with_one_class
+from jaxvr._linalg.solver import solver
+from jaxvr._models.base import Dynamics, Inner, Meter, Model, Move, Sum, gather
+from jaxvr._models.bins import BinOf, Bins, Guides, OfState
+from jaxvr._models.columns import Duration
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.rewards import EventReward, TransitionReward
+from jaxvr._models.tables import EPSILON
+from jaxvr._questions.base import Averages, Observations, Source, Term
+
+
+def steady_source(job: Job, model: Model, near: Model | None = None) -> Collector:
+    if isinstance(model, FiniteChain):
+        return ChainSource(job, with_one_class(model) if near is None else model, near)
+    return SteadySource(job, model, near)
+
+
+class SteadySource(Collector):
+    def __init__(self, job: Job, model: Model, near: Model | None = None) -> None:
+        super().__init__(job, model, near)
+        self.period = None if model.timetable is None else model.timetable.require_period()
+        self.is_paced = model.timetable is not None and not model.timetable.in_steps
+        if near is None:
+            model.check_steady_state()
+
+    def fresh(self) -> Collector:
+        return type(self)(self.job, self.model)
+
+    def dynamics(self) -> Dynamics:
+        if not self.is_paced:
+            return self.own_dynamics()
+        job, clock = self.job, Clock(self.marks, self.model.timetable)
+        paced = Paced(self.own_dynamics(), clock, np.array(1, np.int32))
+        process = Process(paced, self.meters())
+        lanes = min(max(job.lanes(), 512), 2048)
+        steps = self.remember("pace", lambda: steps_for_a_period(job, process, lanes))
+        if steps >= LONG_PERIOD and job.team.on_cpu:
+            job.fewer_lanes = FEW_LANES * job.team.hosts * (4 if steps < 8 * LONG_PERIOD else 1)
+        return dataclasses.replace(paced, steps=steps.astype(np.int32))
+
+    def average(self, reward: Any) -> Averages:
+        meter, centre = self.model.meter(reward)
+        return self.add_channels(Inner(meter) if self.is_paced else meter, reward, meter, centre)
+
+    def observed(self, reward: Any) -> tuple[Callable[[Move], Array], Meter]:
+        if isinstance(reward, EventReward | TransitionReward):
+            raise ModelError(
+                f"In steady state, Quantile and Histogram need a reward of the state, not a "
+                f"{type(reward).__name__}. Under a FiniteHorizon they can take its sum."
+            )
+        return OfState(one_number(self.model.accrual(reward)[0]), self.is_paced), Duration()
+
+    def shares(self, reward: Any, bins: Bins, guides: np.ndarray) -> Term:
+        observed, weight = self.observed(reward)
+        place = BinOf(observed, bins, self.count)
+        return self.add_shares(place, weight, self._guides(guides, place, weight))
+
+    def _guides(self, table: np.ndarray, place: BinOf, weight: Meter) -> Averages:
+        return self.add_channels(Guides(table, place, weight), None, None)
+
+    def sliced(self, edges: np.ndarray) -> Source:
+        if self.period is None:
+            raise ModelError(
+                "In steady state ByTime slices the period of a Schedule, and this model has none "
+                "in its args. Give it one, or ask about a FiniteHorizon."
+            )
+        if edges[-1] > self.period * (1 + 1e-12):
+            raise ModelError(
+                f"The edges of ByTime go up to {edges[-1]:g}, past the period of {self.period:g}."
+            )
+        self.marks.append(edges if self.is_paced else whole_steps(edges))
+        when, stay = (time_of, Stay()) if self.is_paced else (_step_of, Duration())
+
+        def average(reward: Any) -> tuple[Term, Term]:
+            # Payments as they are made: their expectation may not vary within a slice.
+            rate, paid = self.model.accrual(reward)
+            amount = rate if paid is None else Sum(rate, paid)
+            amounts = (Inner(amount) if self.is_paced else amount, stay)
+            return self.add_over_time(when, edges, len(edges) - 1, amounts, self.average(reward))
+
+        return OverTime(len(edges) - 1, average)
+
+
+def _step_of(move: Move) -> Array:
+    return move.before.step.astype(float)
+
+
+class ChainSource(SteadySource):
+    """A finite chain, whose means can also be found from its stationary law."""
+
+    model: FiniteChain
+
+    def __init__(self, job: Job, model: Model, near: Model | None = None) -> None:
+        super().__init__(job, model, near)
+        self._binned = list[np.ndarray]()  # for each tally, the bin of each state
+
+    def average(self, reward: Any) -> Averages:
+        meter, centre = self.model.meter(reward)
+        return self.add_channels(meter, reward, self.model.accrual(reward)[0], centre)
+
+    def _guides(self, table: np.ndarray, place: BinOf, weight: Meter) -> Averages:
+        values = place.observed.reward.values
+        if self.near is not None:
+            rows = list(gather(table, place.bins(values)))
+        else:
+            self._binned.append(place.bins.on_host(values))
+            rows = list(table[:, self._binned[-1]])
+        return Averages(np.array([self.average(row).places for row in rows]))
+
+    def _law(self, work: float) -> np.ndarray | None:
+        solving = solver(self.model)
+        if work == math.inf:
+            return solving.law()
+        direct = solving.direct(work)
+        return direct[1] if direct else None
+
+    def law_of(self, reward: Any) -> Observations | None:
+        values = self.observed(reward)[0].reward.values  # type: ignore[attr-defined]
+        law = self._law(max(self.job.solving_work, solver(self.model).fair_work))
+        if law is None:
+            return None
+        return Observations(values, law * self.model.durations, math.inf, True)
+
+    def solve(self, work: float) -> np.ndarray | None:
+        if (law := self._law(work)) is None:
+            return None
+        chain, found = self.model, np.zeros((2, self.count))
+        law = law / (law @ chain.durations)
+        rounding = 16 * (chain.n + 16) * EPSILON
+        for channel in self.channels:
+            values = chain.expected(channel.raw).values
+            error = rounding * (law @ np.abs(values)) + 2 * EPSILON * abs(channel.centre)
+            found[:, channel.place] = law @ values + channel.centre, error
+        for tally, bins in zip(self.tallies, self._binned, strict=True):
+            shares = np.bincount(bins, law * chain.durations, tally.meter.size)
+            found[:, tally.places] = shares, rounding * shares
+        return found
+
+    def combined(self, weights: np.ndarray) -> Any:
+        """The reward whose mean is this weighted sum of the means."""
+        chain, state, jumps = self.model, np.zeros(self.model.n), None
+        for channel in self.channels:
+            if weight := weights[channel.place]:
+                rate, paid = chain.accrual(channel.reward)
+                state = state + weight * rate.values
+                if paid is not None:
+                    jumps = weight * paid.values + (0 if jumps is None else jumps)
+        for tally, bins in zip(self.tallies, self._binned, strict=True):
+            state = state + weights[tally.places][bins]
+        return state if jumps is None else TransitionReward(chain.as_matrix(jumps), state)

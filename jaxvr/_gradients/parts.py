@@ -1,0 +1,73 @@
+"""A plan's questions asked anew of a traced model, so that all they rest on can be differentiated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import PyTree
+
+from jaxvr._analysis.base import Analysis
+from jaxvr._engine.plan import Channel, Plan
+from jaxvr._errors import ModelError
+from jaxvr._gradients.estimators import LIKELIHOOD
+from jaxvr._linalg.classes import with_one_class
+from jaxvr._models.base import Meter, Model
+from jaxvr._models.columns import Stacked
+from jaxvr._models.finite import FiniteChain
+from jaxvr._models.holding import GammaHolding
+from jaxvr._models.scheduled import with_schedules
+from jaxvr._questions.base import Term
+
+MOST_SLOPES = 2**14  # parameters, times the means that the question needs
+
+
+class Parts(NamedTuple):
+    stepping: tuple  # the dynamics, the raw rewards, and the controlled ones
+    start: PyTree
+    term: Any
+    centres: list
+
+    @staticmethod
+    def maker(plan: Plan, analysis: Analysis, estimator: str) -> Callable[[Model, Any], "Parts"]:
+        def make(model: Any, reward: Any) -> Parts:
+            model = with_schedules(model)
+            source = analysis.source(plan.job, model, plan.model)
+            term, dynamics = source.ask_all({"reward": reward})["reward"], source.dynamics()
+            dynamics = dynamics.by_likelihood() if estimator == LIKELIHOOD else dynamics
+
+            def controlled(own: Channel, planned: Channel) -> Meter:
+                if planned.control is None:
+                    return own.raw
+                base = model.expected(own.raw) if model.has_matrix and plan.steady else own.raw
+                return base.plus(planned.control.following(model))
+
+            tallies = [tally.meter for tally in source.tallies]
+            raw = _stacked([*(channel.raw for channel in source.channels), *tallies])
+            value = _stacked([*map(controlled, source.channels, plan.channels), *tallies])
+            centres = [channel.centre for channel in source.channels]
+            return Parts((dynamics, raw, value), dynamics.initial(), term, centres)
+
+        return make
+
+
+def _stacked(meters: list[Meter]) -> Meter:
+    return meters[0] if len(meters) == 1 else Stacked(tuple(meters))
+
+
+def check_differentiable(plan: Plan, given: Model, parameters: int) -> None:
+    if not isinstance(plan.questions["reward"], Term):
+        raise ModelError("A Quantile has no gradient. Take differences with sweep.")
+    if (means := len(plan.pilot.rows)) * parameters > MOST_SLOPES:
+        raise ModelError(
+            f"{parameters:,} parameters times the {means:,} averages of this question make more "
+            f"than the limit of {MOST_SLOPES:,}. Ask for fewer at a time."
+        )
+    if plan.steady and isinstance(given, FiniteChain) and with_one_class(given) is not given:
+        raise ModelError(
+            "The chain has several closed classes, so its long-run average has no gradient by "
+            'this method. Use FiniteHorizon(until=..., statistic="final"), or sweep.'
+        )
+    if isinstance(getattr(plan.dynamics, "holding", None), GammaHolding):
+        raise ModelError(
+            "A gradient over a span of time needs exponential holding times. Take differences "
+            "with sweep."
+        )

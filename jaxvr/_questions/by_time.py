@@ -1,0 +1,121 @@
+"""Answers that change with the time: a profile over slices, or a trajectory."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse as sp
+
+from jaxvr._checks.shape import EASY_SKEW, is_skewed, skewness
+from jaxvr._engine.plan import Reading
+from jaxvr._errors import ModelError
+from jaxvr._models.edges import ascending
+from jaxvr._models.functions import MOST_COMPONENTS
+from jaxvr._questions.base import Question, Source, Term, term_of
+from jaxvr._questions.means import Means, Measured
+
+# A curve may die away, where no relative precision can be had. There it refers to this share of
+# the curve's peak.
+LEAST_SCALE = 0.05
+
+
+class ByTime(Question):
+    """The average in each slice of a schedule's period, or of a horizon.
+
+    Args:
+        reward: a reward, a `Ratio` or a `Derived`.
+        edges: up to 1,001 increasing times, from 0 on.
+
+    Example:
+        `vr.ByTime(lambda x, args: x[0], range(25))`
+    """
+
+    reward: Any
+    edges: np.ndarray
+
+    def __init__(self, reward: Any, edges: Any) -> None:
+        self.reward = reward
+        self.edges = ascending("The edges of ByTime", edges, 2, MOST_COMPONENTS + 1)
+        if self.edges[0] < 0:
+            raise ModelError("The edges of ByTime must not be negative: time begins at 0.")
+
+    def ask(self, source: Source) -> Term:
+        term = term_of(self.reward, source.sliced(self.edges), "ByTime")
+        return Curve(term, "time_edges", self.edges)
+
+
+class Curve(Term):
+    """A term whose first axis is the time."""
+
+    term: Term
+    label: str = eqx.field(static=True)
+    times: np.ndarray
+    starts_certain: bool = eqx.field(static=True, default=False)  # at time 0, from one start
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.term.shape
+
+    @property
+    def guides(self) -> tuple[int, ...]:
+        return self.term.guides
+
+    @property
+    def if_bent(self) -> str:
+        return self.term.if_bent
+
+    def labels(self) -> dict[str, Any]:
+        return {self.label: self.times.tolist()}
+
+    def value(self, means: np.ndarray) -> np.ndarray:
+        return self.term.value(means)
+
+    def slopes(self, means: np.ndarray) -> sp.csr_array:
+        return self.term.slopes(means)
+
+    def readings(self, means: Means) -> list[Reading]:
+        measured, width = self.measured(means), self.size // self.shape[0]
+        curves = [self._along(measured[first::width], means) for first in range(width)]
+        return [reading for point in zip(*curves, strict=True) for reading in point]
+
+    def _along(self, points: list[Measured], means: Means) -> list[Reading]:
+        values = np.nan_to_num([point.reading.value for point in points], posinf=0, neginf=0)
+        visit, floor = _largest_visit(points, means.unit), LEAST_SCALE * np.abs(values).max()
+        readings = []
+        for index, (point, value) in enumerate(zip(points, values, strict=True)):
+            if index == 0 and self.starts_certain and point.reading.flat:
+                reading = dataclasses.replace(point.reading, flat=False)
+            elif visit and _is_sparse(point):
+                # As many unseen paths as an empty count allows, each as unusual as any seen.
+                unseen = -math.log((1 - means.confidence) / 2)
+                size = max(visit, np.abs(values - value).max() * means.unit)
+                half_width = point.reading.half_width + unseen * size
+                reading = point.within(value - half_width, value + half_width)
+            else:
+                reading = point.checked()
+            readings.append(dataclasses.replace(reading, scale=max(abs(value), floor)))
+        return readings
+
+
+def _is_sparse(point: Measured) -> bool:
+    evidence = point.evidence
+    if evidence is None or point.reading.stderr == math.inf:
+        return False
+    if point.reading.flat:
+        return evidence.if_flat is not None
+    return is_skewed(evidence.residual, EASY_SKEW)
+
+
+def _largest_visit(points: list[Measured], unit: float) -> float:
+    """What one unusual path adds where the curve varies most; 0 if too few were seen even there."""
+    sampled = [p for p in points if p.evidence and p.reading.stderr < math.inf]
+    if not sampled:
+        return 0.0
+    stderrs = [p.reading.stderr * math.sqrt(p.reading.variance_reduction or 1) for p in sampled]
+    widest = sampled[int(np.argmax(stderrs))]
+    assert widest.evidence is not None
+    if _is_sparse(widest) or widest.reading.flat:
+        return 0.0
+    return max(stderrs) * max(skewness(widest.evidence.raw), 3 * math.sqrt(unit))

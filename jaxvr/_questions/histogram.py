@@ -1,0 +1,151 @@
+"""The share of a reward's values in each of some bins."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+
+from jaxvr._checks.shape import EASY_SKEW, is_skewed
+from jaxvr._engine.plan import Reading
+from jaxvr._linalg.regression import norm
+from jaxvr._models.bins import Bins
+from jaxvr._models.edges import ascending
+from jaxvr._models.functions import MOST_COMPONENTS
+from jaxvr._questions.base import Question, Source, Term, need_plain
+from jaxvr._questions.means import Means, Measured
+
+MOST_GUIDES = 6
+ENOUGH_VISITS = 100  # independent ones, for a bin's error to be normal
+
+
+class Histogram(Question):
+    """The share of a reward's values in each bin. In continuous time it is a share of the time.
+
+    Bins are closed on the left, and the rest is in `choices["outside"]`. Relative precision refers
+    to the largest bin. Bins that were seldom or never seen get conservative limits.
+
+    Args:
+        reward: a reward that gives one number. Under a horizon, its statistic is binned.
+        edges: up to 1,001 increasing numbers. The first and the last may be infinite.
+
+    Example:
+        `vr.Histogram(lambda x, args: x[0], range(21))`
+    """
+
+    reward: Any
+    edges: np.ndarray
+
+    def __init__(self, reward: Any, edges: Any) -> None:
+        self.reward = need_plain(reward, "Histogram")
+        self.edges = ascending("The edges of a Histogram", edges, 2, MOST_COMPONENTS + 1, False)
+
+    def ask(self, source: Source) -> Term:
+        bins = Bins(self.edges)
+        guides = _guides(bins.count, source.has_controls)
+        return Shares(source.shares(self.reward, bins, guides), self.edges)
+
+
+def _guides(count: int, has_controls: bool) -> np.ndarray:
+    """A few bins are their own guides. Many get smooth waves, which are shorter near the first."""
+    if has_controls and count - 2 <= MOST_GUIDES:
+        return np.eye(count)[1:-1]
+    waves = np.arange(1, 1 + (MOST_GUIDES if has_controls else 1))[:, None]
+    return np.cos(np.pi * waves * np.sqrt(np.linspace(0, 1, count)))
+
+
+class Shares(Term):
+    """All but the two outer bins of `every`."""
+
+    every: Term
+    edges: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.edges) - 1,)
+
+    @property
+    def guides(self) -> tuple[int, ...]:
+        return self.every.guides
+
+    @property
+    def if_bent(self) -> str:
+        return self.every.if_bent
+
+    def labels(self) -> dict[str, Any]:
+        return {"edges": self.edges.tolist()}
+
+    def value(self, means: np.ndarray) -> np.ndarray:
+        return self.every.value(means)[1:-1]
+
+    def slopes(self, means: np.ndarray) -> sp.csr_array:
+        return self.every.slopes(means)[1:-1]
+
+    def readings(self, means: Means) -> list[Reading]:
+        every = self.every.measured(means)
+        outside = every[0].reading.value + every[-1].reading.value
+        return share_readings(every, outside, means.unit, means.confidence)
+
+
+def share_readings(
+    every: list[Measured], outside: float, unit: float, confidence: float
+) -> list[Reading]:
+    """The inner bins' readings, with conservative limits for those that were seldom seen."""
+    largest = max(measured.reading.value for measured in every[1:-1])
+    visit = _largest_visit(every) or unit
+    # With nothing inside, precision can only refer to the whole.
+    notes = {"scale": largest if largest > 0 else 1.0}
+    readings = [_limited(measured, visit, confidence) for measured in every[1:-1]]
+    return [
+        dataclasses.replace(r, **notes, choices=r.choices | {"outside": outside}) for r in readings
+    ]
+
+
+def _largest_visit(every: list[Measured]) -> float:
+    """The share that one independent visit adds to a bin, or to all the bins beyond some edge."""
+    if not all(measured.evidence and measured.reading.stderr < math.inf for measured in every):
+        return 0.0
+    shares = np.array([measured.reading.value for measured in every])
+    residuals = np.array([measured.evidence.raw for measured in every])  # type: ignore[union-attr]
+    stderrs = np.array(
+        [m.reading.stderr * math.sqrt(m.reading.variance_reduction or 1) for m in every]
+    )
+    # From the size of a residual to a standard error, whatever the units are.
+    scale = stderrs.max() / (norm(residuals).max() or 1)
+    shares = np.concatenate([shares, np.cumsum(shares)])
+    stderrs = np.concatenate([stderrs, scale * norm(np.cumsum(residuals, axis=0))])
+    binomial = shares * (1 - shares)
+    return float(np.max(stderrs[binomial > 1e-11] ** 2 / binomial[binomial > 1e-11], initial=0))
+
+
+def _limited(measured: Measured, visit: float, confidence: float) -> Reading:
+    reading, evidence = measured.reading, measured.evidence
+    if evidence is None or reading.stderr == math.inf:
+        return measured.checked()
+    rarer = max(min(reading.value, 1 - reading.value), 0.0)
+    is_few = rarer**2 < ENOUGH_VISITS * reading.stderr**2 or reading.flat
+    if evidence.if_flat is None or not (is_few or is_skewed(evidence.residual, EASY_SKEW)):
+        return measured.checked()
+    return measured.within(*sparse_limits(reading, visit, confidence))
+
+
+def sparse_limits(share: Reading, visit: float, confidence: float) -> tuple[float, float]:
+    """Limits for a share that few visits made, or that few visits kept from being 1."""
+    rarer = max(min(share.value, 1 - share.value), 0.0)
+    low, high = _gamma_limits(rarer, share.stderr * (not share.flat), visit, confidence)
+    low, high = (low, high) if share.value < 0.5 else (1 - high, 1 - low)
+    return max(low, 0.0), min(high, 1.0)
+
+
+def _gamma_limits(value: float, stderr: float, visit: float, confidence: float) -> list[float]:
+    """Fay and Feuer's limits for a weighted count. The upper one allows for one more visit."""
+
+    def point(mean: float, variance: float, level: float) -> float:
+        if not (mean and variance):
+            return mean
+        return float(special.gammaincinv(mean**2 / variance, level) * variance / mean)
+
+    tail = (1 - confidence) / 2
+    return [point(value, stderr**2, tail), point(value + visit, stderr**2 + visit**2, 1 - tail)]

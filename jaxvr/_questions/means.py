@@ -1,0 +1,108 @@
+"""The means at one look, and the error of any weighted sum of them."""
+
+import abc
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxvr._checks.evidence import Evidence
+from jaxvr._checks.gate import examine
+from jaxvr._engine.plan import Doubt, Reading
+
+# Of a standard error. A ratio bends this much when its bottom is known to about 10%.
+_MOST_BEND = 0.15
+_SOLVED = 1e-6  # of the largest mean: bounds this tight will not get tighter
+
+
+def critical_value(confidence: float, freedom: float = math.inf) -> float:
+    """How many standard errors an interval reaches to each side."""
+    level = (1 + confidence) / 2
+    return float(special.stdtrit(freedom, level) if freedom < 1e9 else special.ndtri(level))
+
+
+class Weights(NamedTuple):
+    """A weighted sum of the means at `places`."""
+
+    places: np.ndarray
+    values: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    """A reading before the gate. Certain ones have no evidence."""
+
+    reading: Reading
+    evidence: Evidence | None = None
+    is_final: bool = False  # more work would not narrow it
+
+    def but(self, **changes: object) -> "Measured":
+        return dataclasses.replace(self, reading=dataclasses.replace(self.reading, **changes))  # type: ignore[arg-type]
+
+    def allowing_for(self, bends: np.ndarray, message: str) -> "Measured":
+        """With a doubt if the question strays from its tangent by much beside its error."""
+        reading, rounding = self.reading, 1e-9 * abs(self.reading.value)
+        if not (np.isfinite(bends).all() and math.isfinite(reading.value + reading.stderr)):
+            if math.isfinite(reading.value) and reading.stderr == math.inf and self.evidence:
+                return self  # too few units, as the gate will say
+            unknown = Reading(reading.value, math.inf, math.inf, flat=True, choices=reading.choices)
+            return Measured(unknown.doubting(Doubt(message, not self.is_final)))
+        if math.sqrt((bends**2).mean()) > _MOST_BEND * reading.stderr + rounding:
+            doubt = Doubt(message, not self.is_final)
+            return self.but(doubts=(doubt,), half_width=reading.half_width + float(bends.max()))
+        return self
+
+    def checked(self) -> Reading:
+        return self.reading if self.evidence is None else examine(self.reading, self.evidence)
+
+    def within(self, low: float, high: float) -> Reading:
+        """With limits that allow for too few events, which then are no cause for doubt."""
+        assert self.evidence is not None
+        reading = self.but(limits=(low, high), half_width=(high - low) / 2, flat=False).reading
+        return examine(reading, dataclasses.replace(self.evidence, is_sparse=True))
+
+
+class Means(abc.ABC):
+    """Every mean that the questions have asked for, by its place."""
+
+    values: np.ndarray
+    confidence: float
+    unit = 0.0  # the share of the run that one independent observation takes
+
+    @abc.abstractmethod
+    def of_channel(self, place: int) -> Reading:
+        """One mean by itself, checked."""
+
+    @abc.abstractmethod
+    def measure(self, value: float, weights: Weights, guides: tuple[int, ...]) -> Measured:
+        """A `value` that moves with this sum of means, and may borrow the controls of `guides`."""
+
+    @abc.abstractmethod
+    def wobbles(self) -> np.ndarray:
+        """A few changes in all the means, each about as large as their errors."""
+
+
+class Bounded(Means):
+    """Means that are certain to be within `errors`."""
+
+    def __init__(self, values: np.ndarray, errors: np.ndarray, confidence: float) -> None:
+        self.values, self.errors, self.confidence = values, errors, confidence
+        self._is_solved = bool(errors.max() <= _SOLVED * np.abs(values).max())
+
+    def of_channel(self, place: int) -> Reading:
+        return self.measure(self.values[place], Weights(np.array([place]), np.ones(1)), ()).reading
+
+    def measure(self, value: float, weights: Weights, guides: tuple[int, ...]) -> Measured:
+        with np.errstate(invalid="ignore"):
+            half = float(np.abs(weights.values) @ self.errors[weights.places])
+        # A question may bend a little before it is doubted.
+        half *= 1 + _MOST_BEND * (len(weights.places) > 1)
+        stderr = half / critical_value(self.confidence)
+        reading = Reading(float(value), stderr, half, choices={"settled_by": "bounds"})
+        return Measured(reading, is_final=self._is_solved)
+
+    def wobbles(self) -> np.ndarray:
+        signs = np.random.default_rng(0).choice([-1, 1], (4, len(self.values)))
+        return np.vstack([signs, -signs]) * self.errors
