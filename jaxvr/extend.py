@@ -1,4 +1,4 @@
-"""The base classes for a new method, model, analysis or stop. See "Adding a method".
+"""The base classes for a new method, model, question, analysis or stop. See "Adding a method".
 
 Arrays inside the engine have the replications on their last axis.
 """
@@ -11,6 +11,7 @@ from jaxvr._methods.base import Control, Method
 from jaxvr._methods.columns import chain_drift, state_columns
 from jaxvr._models.base import Dynamics, Meter, Model, Move
 from jaxvr._models.functions import FunctionModel
+from jaxvr._questions.base import Question, Source, Term
 from jaxvr._random import Stream, compute_once
 
 __all__ = [
@@ -26,10 +27,13 @@ __all__ = [
     "ModelError",
     "Move",
     "Plan",
+    "Question",
     "Reading",
     "Sampler",
+    "Source",
     "Stop",
     "Stream",
+    "Term",
     "chain_drift",
     "compute_once",
     "state_columns",

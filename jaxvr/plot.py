@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxvr import stats
@@ -22,14 +23,18 @@ __all__ = [
     "autocorrelation",
     "comparison",
     "convergence",
+    "histogram",
     "splitting_effort",
     "stationary",
     "sweep",
+    "trajectory",
     "variance_against_k",
     "welch",
 ]
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9730d", "#777777"
-_MOST_POINTS = 2000
+_PALETTE = (_BLUE, _ORANGE, "#2a8c4a", "#a83279", "#7a5c1e", "#1b9aaa")
+_MOST_POINTS, _MOST_NAMED = 2000, 12
+_TIME_LABELS = ("times", "time_edges")
 
 
 def _axes(ax: Any, x: str, y: str) -> Any:
@@ -48,7 +53,7 @@ def _axes(ax: Any, x: str, y: str) -> Any:
 
 
 def convergence(estimate: Estimate, truth: float | None = None, ax: Any = None) -> Any:
-    """The estimate and its interval as the run grew. For a gradient, its first component.
+    """The estimate and its interval as the run grew. For an array, its least precise number.
 
     Args:
         estimate: a result.
@@ -153,10 +158,11 @@ def comparison(table: Comparison, ax: Any = None) -> Any:
     Example:
         `vr.plot.comparison(table)`
     """
-    ax, labels = _axes(ax, "estimate and interval", ""), []
-    for row, (name, found) in enumerate(zip(table.names, table.estimates, strict=True)):
+    component, estimates = table._hardest()
+    ax, labels = _axes(ax, f"estimate and interval{' of ' * bool(component)}{component}", ""), []
+    for row, (name, found) in enumerate(zip(table.names, estimates, strict=True)):
         colour = _BLUE if found.ok else _ORANGE
-        ax.errorbar(found.value, row, xerr=found.half_width, fmt="o", color=colour, capsize=4)
+        ax.errorbar(found.value, row, xerr=np.c_[_reach(found)], fmt="o", color=colour, capsize=4)
         gain = (
             ""
             if found.variance_reduction in (None, 1)
@@ -203,6 +209,8 @@ def variance_against_k(
 def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
     """Intervals against a parameter (the first that varies), with tangents if it has gradients.
 
+    Histograms and answers over time get one curve for each point.
+
     Args:
         result: what `sweep` gave.
         parameter: the name of the one to plot against.
@@ -219,22 +227,155 @@ def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
         else one_of("parameter", parameter, list(points[0]))
     )
     x = np.array([point[name] for point in points])
-    ax = _axes(ax, name or "theta", "long-run average")
-    ax.errorbar(
-        x,
-        result.value,
-        [p.half_width for p in result.estimates],
-        fmt="o",
-        color=_BLUE,
-        capsize=3,
-        label="estimate",
-    )
+    if any(label in result[0].choices for label in ("edges", *_TIME_LABELS)):
+        return _curves_at(x, name or "theta", result, ax)
+    ax, parts = _axes(ax, name or "theta", "estimate"), result._parts()
     reach = 0.35 * (np.diff(np.unique(x)).min(initial=np.ptp(x)) or 1) * np.array([-1, 1])
-    for i, slope in enumerate(result.gradients):
-        tangent = result.value[i] + named_numbers(slope.value)[name] * reach
-        ax.plot(x[i] + reach, tangent, color=_ORANGE, label=None if i else "gradient")
-    ax.legend()
+    for (component, part), colour in zip(parts.items(), _colours(len(parts)), strict=True):
+        errors = np.transpose([_reach(point) for point in part.estimates])
+        style = {"fmt": "o", "color": colour, "capsize": 3, "label": component or "estimate"}
+        ax.errorbar(x, part.value, errors, **style)
+        for i, slope in enumerate(part.gradients):
+            tangent = part.value[i] + named_numbers(slope.value)[name] * reach
+            label = None if i or component else "gradient"
+            ax.plot(x[i] + reach, tangent, color=colour if component else _ORANGE, label=label)
+    _legend(ax, len(parts))
     return ax.figure
+
+
+def _curves_at(x: np.ndarray, name: str, result: Sweep, ax: Any) -> Any:
+    """A sweep of histograms or of curves over time: one curve for each point."""
+    is_law = "edges" in result[0].choices
+    ax = _axes(ax, *(("value", "share") if is_law else ("time", "mean")))
+    for at, point, colour in zip(x, result.estimates, _colours(len(x)), strict=True):
+        for i, curve in enumerate(_columns(point)):
+            _band(ax, point.choices, curve, colour, None if i else f"{name} = {at:g}")
+    _legend(ax, len(x))
+    return ax.figure
+
+
+def histogram(estimate: Estimate, log: bool = False, ax: Any = None) -> Any:
+    """Each bin's share, with its interval as a band. Bins of unequal width show a density.
+
+    Args:
+        estimate: the result of a `Histogram`.
+        log: whether to use a logarithmic scale, which shows the tail.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.histogram(result, log=True)`
+    """
+    if "edges" not in estimate.choices or np.ndim(estimate.value) != 1:
+        raise ModelError("This is not the estimate of a Histogram.")
+    edges, curve = _finite(estimate.choices["edges"]), _columns(estimate)[0]
+    widths = np.diff(edges)
+    is_even = np.allclose(widths, widths[0])
+    curve = curve if is_even else curve / widths
+    ax = _axes(ax, "value", "share" if is_even else "share per unit of value")
+    ax.bar(edges[:-1], curve[0], widths, align="edge", color=_BLUE, alpha=0.3, edgecolor="white")
+    _band(ax, estimate.choices, curve, _BLUE, _level(estimate), 0.45)
+    for edge, given, sign in zip(
+        edges[[0, -1]], np.take(estimate.choices["edges"], [0, -1]), "-+", strict=True
+    ):
+        if np.isinf(given):
+            ax.annotate(
+                f"{sign}∞",
+                (edge, 0),
+                xycoords=("data", "axes fraction"),
+                xytext=(0, 8),
+                textcoords="offset points",
+                ha="center",
+            )
+    if log and (curve[0] > 0).any():
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=min(curve[0][curve[0] > 0].min(), curve[2][curve[2] > 0].min()) / 3)
+    outside = estimate.choices.get("outside", 0)
+    _legend(ax, 1, f"{100 * outside:.2g}% lies outside" if outside > 1e-12 else None)
+    return ax.figure
+
+
+def trajectory(estimate: Estimate, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """A trajectory from `times=`, or a profile from `ByTime`, with its intervals as a band.
+
+    Args:
+        estimate: such a result.
+        names: one for each number of an array reward.
+        ax: the Matplotlib axes to draw on, or None for a new figure.
+
+    Example:
+        `vr.plot.trajectory(result, names=["susceptible", "infected"])`
+    """
+    if not any(label in estimate.choices for label in _TIME_LABELS):
+        raise ModelError("This estimate is not over time. Use ByTime, or FiniteHorizon(times=...).")
+    curves = _columns(estimate)
+    if names is not None and len(names) != len(curves):
+        raise ModelError(f"There are {len(curves)} curves, but {len(names)} names.")
+    is_slope = "estimator" in estimate.choices
+    ax = _axes(ax, "time", "slope" if is_slope else "mean")
+    labels = names or [f"[{i}]" if len(curves) > 1 else "estimate" for i in range(len(curves))]
+    for curve, label, colour in zip(curves, labels, _colours(len(curves)), strict=True):
+        _band(ax, estimate.choices, curve, colour, str(label))
+    _legend(ax, len(curves), _level(estimate) + "s")
+    return ax.figure
+
+
+def _columns(estimate: Estimate) -> np.ndarray:
+    """Values, lower and upper limits along the first axis: (curves, 3, points)."""
+
+    def side_by_side(tree: Any) -> np.ndarray:
+        return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)])
+
+    return np.array(list(map(side_by_side, (estimate.value, *estimate.interval)))).transpose(
+        2, 0, 1
+    )
+
+
+def _band(
+    ax: Any, marks: dict, curve: np.ndarray, colour: Any, label: Any, alpha: float = 0.25
+) -> None:
+    value, low, high = np.where(np.isfinite(curve), curve, np.nan)
+    if "times" in marks:
+        ax.fill_between(marks["times"], low, high, color=colour, alpha=alpha, linewidth=0)
+        ax.plot(marks["times"], value, ".-" if len(value) < 30 else "-", color=colour, label=label)
+    else:
+        edges = _finite(marks.get("edges") or marks["time_edges"])
+        ax.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=alpha, linewidth=0)
+        ax.stairs(value, edges, baseline=None, color=colour, linewidth=1.5, label=label)
+        ax.use_sticky_edges = "edges" in marks
+
+
+def _finite(edges: Sequence[float]) -> np.ndarray:
+    """With an endless bin as wide as its neighbour."""
+    inner = np.array([edge for edge in edges if np.isfinite(edge)] or [0.0])
+    widths = np.diff(inner) if len(inner) > 1 else np.ones(1)
+    return np.nan_to_num(edges, neginf=inner[0] - widths[0], posinf=inner[-1] + widths[-1])
+
+
+def _reach(estimate: Estimate) -> list[float]:
+    return [
+        max(estimate.value - estimate.interval[0], 0),
+        max(estimate.interval[1] - estimate.value, 0),
+    ]
+
+
+def _level(estimate: Estimate) -> str:
+    if estimate.choices.get("settled_by") == "bounds":
+        return "certain bound"
+    return f"{'NOT OK: ' * (not estimate.ok)}{100 * estimate.confidence:g}% interval"
+
+
+def _colours(count: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    if count <= len(_PALETTE):
+        return list(_PALETTE[:count])
+    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def _legend(ax: Any, count: int, title: str | None = None) -> None:
+    if count <= _MOST_NAMED:
+        for text in ax.legend(title=title).get_texts():
+            text.set_parse_math(False)
 
 
 def splitting_effort(estimate: Estimate, ax: Any = None) -> Any:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxvr._api.estimate import estimate
 from jaxvr._errors import ModelError
 from jaxvr._methods.base import as_method, describe
@@ -29,9 +31,19 @@ class Comparison:
     def __getitem__(self, which: int | str) -> Estimate:
         return self.estimates[self.names.index(which) if isinstance(which, str) else which]
 
+    def _hardest(self) -> tuple[str, list[Estimate]]:
+        """The name of the number with the widest interval, and each method's estimate of it."""
+        parts = [found._parts() for found in self.estimates]
+        name = max(parts[0], key=lambda each: parts[0][each].half_width)
+        return name, [each[name] for each in parts]
+
     def seconds_to_equal_precision(self) -> list[float | None]:
-        """The time that each method would take to the tightest simulated half-width."""
-        simulated = [e for e in self.estimates if e.ok and e.choices.get("settled_by") != "bounds"]
+        """The time that each method would take to the tightest simulated half-width.
+
+        For an array this is of the number that the first method knows least well.
+        """
+        estimates = self._hardest()[1]
+        simulated = [e for e in estimates if e.ok and e.choices.get("settled_by") != "bounds"]
         target = min((e.half_width for e in simulated), default=math.inf)
 
         def seconds(found: Estimate) -> float | None:
@@ -42,14 +54,15 @@ class Comparison:
             growth = (found.half_width / target) ** 2 if target else 1
             return found.seconds + running * (growth - 1)
 
-        return list(map(seconds, self.estimates))
+        return list(map(seconds, estimates))
 
     def records(self) -> list[dict[str, Any]]:
-        """One dict for each method."""
+        """One dict for each method, and for each number of an array."""
         columns = zip(self.names, self.estimates, self.seconds_to_equal_precision(), strict=True)
         return [
-            {"method": name, **found.record(), "seconds_to_equal_precision": time}
+            {"method": name, **row, "seconds_to_equal_precision": time}
             for name, found, time in columns
+            for row in (found.records() if np.ndim(found.value) else [found.record()])
         ]
 
     def to_pandas(self) -> Any:
@@ -58,18 +71,22 @@ class Comparison:
         return pandas.DataFrame(self.records())
 
     def _shown(self) -> list[dict[str, Any]]:
+        component, estimates = self._hardest()
+        columns = zip(self.names, estimates, self.seconds_to_equal_precision(), strict=True)
         return [
             {
-                "method": row["method"],
-                "interval": tables.with_error(found.value, found.half_width),
+                "method": name,
+                f"interval{' of ' * bool(component)}{component}": tables.with_limits(
+                    found.value, *found.interval
+                ),
                 "variance reduction": "by bounds"
                 if "settled_by" in found.choices
                 else found.variance_reduction,
-                "seconds": row["seconds"],
-                "to equal precision": row["seconds_to_equal_precision"],
-                "ok": row["ok"],
+                "seconds": found.seconds,
+                "to equal precision": time,
+                "ok": found.ok,
             }
-            for row, found in zip(self.records(), self.estimates, strict=True)
+            for name, found, time in columns
         ]
 
     def __repr__(self) -> str:

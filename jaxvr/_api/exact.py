@@ -79,10 +79,11 @@ def exact(
             return _of_one(plan, method)
         means, value = _solved(plan)
         if not (isinstance(source, ChainSource) and isinstance(asked, Term)):
-            return Exact(value, value * math.nan, math.nan, np.zeros(0))
+            return Exact(value, value * math.nan, math.nan, np.zeros(0), asked.labels())
         rewards = map(source.combined, asked.slopes(means).toarray())
         plans = (steady_source(Job(), source.model).plan({"reward": each}) for each in rewards)
-        return _together(value, [_of_one(each.but(fit="exact"), method) for each in plans])
+        found = _together(value, [_of_one(each.but(fit="exact"), method) for each in plans])
+        return dataclasses.replace(found, labels=asked.labels())
 
 
 def _solved(plan: Plan) -> tuple[np.ndarray, Any]:

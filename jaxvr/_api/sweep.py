@@ -21,7 +21,8 @@ from jaxvr._linalg.regression import about_ratio, norm
 from jaxvr._models.base import Model
 from jaxvr._questions.means import critical_value
 from jaxvr._storage import tables
-from jaxvr._storage.result import Estimate, announce, from_reading, named_numbers
+from jaxvr._storage.assembly import from_readings
+from jaxvr._storage.result import LABELS, Estimate, announce, component_names, named_numbers
 
 _NEVER_PARTED = (
     "The paths of the two points never parted, so the error of their difference is unknown. Run "
@@ -60,36 +61,58 @@ class Sweep:
 
     def _difference(self, first: int, second: int) -> Estimate:
         a, b = self.estimates[first], self.estimates[second]
-        reading = _difference(
-            a, b, named_numbers(self.thetas[first]) == named_numbers(self.thetas[second])
-        )
+        is_same = named_numbers(self.thetas[first]) == named_numbers(self.thetas[second])
+        pairs = zip(a._parts().values(), b._parts().values(), strict=True)
+        readings = [_difference(one, other, is_same) for one, other in pairs]
         made = {
             name: getattr(a, name)
             for name in ("confidence", "method", "analysis", "replications", "seed")
         }
-        return from_reading(reading, steps=a.steps + b.steps, seconds=a.seconds + b.seconds, **made)
+        made |= {"steps": a.steps + b.steps, "seconds": a.seconds + b.seconds}
+        labels = {name: x for name, x in a.choices.items() if name in LABELS}
+        return from_readings(
+            readings, np.shape(a.value), [[]] * len(readings), choices=labels, **made
+        )
+
+    def _of_part(self, at: tuple[int, ...]) -> "Sweep":
+        """The sweep of one number of an array."""
+
+        def slope_there(slope: Estimate) -> Estimate:
+            numbers = {name: getattr(slope, name) for name in ("value", "stderr", "interval")}
+            return dataclasses.replace(slope, **jax.tree.map(lambda leaf: leaf[at], numbers))
+
+        estimates = tuple(point[at] for point in self.estimates)
+        return Sweep(self.thetas, estimates, tuple(map(slope_there, self.gradients)))
+
+    def _parts(self) -> dict[str, "Sweep"]:
+        first = self.estimates[0]
+        if not np.ndim(first.value):
+            return {"": self}
+        names = component_names(first.value.shape, first.choices)
+        return dict(zip(names, map(self._of_part, np.ndindex(first.value.shape)), strict=True))
 
     def records(self) -> list[dict[str, Any]]:
-        """One dict for each point: its parameters, its estimate, and its change from the last."""
-        rows = []
+        """One dict for each point: its parameters, its estimate, and its change from the last.
+
+        An array has one for each of its numbers too, which `component` names.
+        """
+        return [row for name, part in self._parts().items() for row in part._rows(name)]
+
+    def _rows(self, component: str) -> Iterator[dict[str, Any]]:
         for i, (theta, point) in enumerate(zip(self.thetas, self.estimates, strict=True)):
             change = self._difference(i, i - 1) if i else None
-            results = point.record() | {
+            results = ({"component": component} if component else {}) | point.record()
+            results |= {
                 "difference": change and change.value,
                 "difference_stderr": change and change.stderr,
                 "difference_ok": change and change.ok,
             }
             row = {_column(name, results): x for name, x in named_numbers(theta).items()} | results
             for slope in self.gradients[i : i + 1]:
-                row |= {
-                    f"d_{_column(n, results)}": x for n, x in named_numbers(slope.value).items()
-                }
-                row |= {
-                    f"d_{_column(n, results)}_stderr": x
-                    for n, x in named_numbers(slope.stderr).items()
-                }
-            rows.append(row)
-        return rows
+                for tree, suffix in ((slope.value, ""), (slope.stderr, "_stderr")):
+                    numbers = named_numbers(tree).items()
+                    row |= {f"d_{_column(name, results)}{suffix}": x for name, x in numbers}
+            yield row
 
     def to_pandas(self) -> Any:
         import pandas
@@ -99,8 +122,10 @@ class Sweep:
     def _shown(self) -> list[dict[str, Any]]:
         return [
             {_column(name, {}): f"{x:g}" for name, x in named_numbers(theta).items()}
-            | {"interval": tables.with_error(point.value, point.half_width), "ok": point.ok}
+            | ({"component": component} if component else {})
+            | {"interval": tables.with_limits(part.value, *part.interval), "ok": point.ok}
             for theta, point in zip(self.thetas, self.estimates, strict=True)
+            for component, part in point._parts().items()
         ]
 
     def __repr__(self) -> str:
@@ -110,12 +135,18 @@ class Sweep:
         return tables.as_html(self._shown())
 
 
+def _is_normal(point: Estimate) -> bool:
+    """Whether its interval is the usual one: not bounds, an atom, or an allowance for few events."""
+    usual = critical_value(point.confidence, max(len(point.totals) - 1, 1)) * point.stderr
+    return "settled_by" not in point.choices and 0 < point.half_width < 1.1 * usual
+
+
 def _difference(a: Estimate, b: Estimate, is_same_point: bool) -> Reading:
     doubts, count = tuple(map(Doubt, a.warnings + b.warnings)), len(a.totals)
-    if count != len(b.totals) or count < 8 or "settled_by" in a.choices | b.choices:
-        return Reading(
-            a.value - b.value, a.stderr + b.stderr, a.half_width + b.half_width, doubts=doubts
-        )
+    if count != len(b.totals) or count < 8 or not (_is_normal(a) and _is_normal(b)):
+        low, high = a.interval[0] - b.interval[1], a.interval[1] - b.interval[0]
+        half_width, stderr = a.half_width + b.half_width, a.stderr + b.stderr
+        return Reading(a.value - b.value, stderr, half_width, doubts=doubts, limits=(low, high))
     one, other = (about_ratio(*p.totals.T) / p.totals[:, 1].sum() for p in (a, b))
     scatter = float(norm(one - other)) * math.sqrt(count / (count - 1))
     # What a point's error holds beyond its replications' scatter cannot cancel.
@@ -172,6 +203,8 @@ def sweep(
         if isinstance(reward, Mapping):
             raise ModelError("sweep takes one reward. Call it once for each.")
         estimates.append(announce(drive(model, {"reward": reward}, request, prepare)["reward"]))
+        if np.shape(estimates[-1].value) != np.shape(estimates[0].value):
+            raise ModelError("In a sweep the answer must have one shape at every point.")
         plan = first.pop()
         request.method = plan.job.method or request.method
         if estimates[-1].analysis:

@@ -4,38 +4,37 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jaxvr as vr
-from jaxvr._analysis.event_log import common_width, time_averages
+from jaxvr._analysis.event_log import Recording
+from jaxvr._cli.questions import asked_of
 from jaxvr._readers.recorded import Request, Run, load_series
 from jaxvr._readers.text import naming
 
 _MANY = 10  # runs, and observations in each, from which the runs' means are analysed
 
 
-def series_in(options: argparse.Namespace) -> dict[str, list[np.ndarray]]:
-    """Each quantity's runs, weighted by time if the file's clock is named."""
+def recordings_in(options: argparse.Namespace) -> dict[str, Recording]:
+    """Each quantity's runs, with their times if the file's clock is named."""
     request = Request(options.column, options.runs, options.runs_in_rows, options.time)
     found = load_series(options.file, request)
     with naming(Path(options.file)):
-        return {name: _weighted(runs) for name, runs in found.items()}
+        return {name: _recording(runs) for name, runs in found.items()}
 
 
-def _weighted(runs: list[Run]) -> list[np.ndarray]:
-    if runs[0].times is None:
-        return [run.values for run in runs]
-    width = common_width([run.times for run in runs]) if len(runs) > 1 else None
-    return [time_averages(run.values, run.times, width) for run in runs]
+def _recording(runs: list[Run]) -> Recording:
+    times = None if runs[0].times is None else [run.times for run in runs]
+    return Recording.of([run.values for run in runs] if runs[1:] else runs[0].values, times)
 
 
-def estimate_of(runs: list[np.ndarray], options: argparse.Namespace) -> vr.Estimate:
-    many = min(len(runs), *map(len, runs)) >= _MANY and options.batches is None
+def estimates_of(name: str, log: Recording, options: argparse.Namespace) -> dict[str, vr.Estimate]:
+    many = min(len(log.values), *map(len, log.values)) >= _MANY and options.batches is None
     analysis: Any = (
         vr.Replications(options.warmup)
         if many
         else vr.BatchMeans(options.batches, warmup=options.warmup)
     )
-    data = runs[0] if len(runs) == 1 else runs
+    settings = {"analysis": analysis, "confidence": options.confidence, "times": log.times}
+    data = log.values if log.values[1:] else log.values[0]
+    asked = asked_of({name: data}, options.quantile, options.histogram)
     with naming(Path(options.file)):
-        return vr.analyse(data, analysis=analysis, confidence=options.confidence)
+        return {key: vr.analyse(each, **settings) for key, each in asked.items()}

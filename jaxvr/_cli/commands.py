@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import inspect
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -13,12 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxvr as vr
-from jaxvr._cli import analyse, figures, hosts, specs
+from jaxvr._cli import analyse, figures, hosts, questions, specs
 from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
 from jaxvr._engine.team import Team, cores
+from jaxvr._linalg.classes import with_one_class
 from jaxvr._models.finite import FiniteChain
 from jaxvr._storage import tables
 from jaxvr._storage.result import plain
@@ -81,9 +84,8 @@ def _problem(options: Options) -> tuple[Any, dict[str, Any]]:
     reading = {name: getattr(options, name) for name in specs.READING}
     model, default = specs.problem(*specs.builder(options.model, Path(), reading))
     source = specs.source_file(options.model, Path())
-    return model, specs.rewards(
-        model, default, source, list(map(Path, options.reward)), options.label
-    )
+    rewards = specs.rewards(model, default, source, list(map(Path, options.reward)), options.label)
+    return model, questions.asked_of(rewards, options.quantile, options.histogram)
 
 
 def _one_method(options: Options, default: str) -> Any:
@@ -95,7 +97,7 @@ def _run_settings(options: Options) -> dict[str, Any]:
     shared = {name: getattr(options, name) for name in ("replications", "seed", "confidence")}
     return shared | {
         "stop": stop,
-        "analysis": specs.analysis(options.analysis),
+        "analysis": questions.analysis(options.analysis, options.times),
         "devices": options.device,
     }
 
@@ -120,20 +122,42 @@ def _estimate(options: Options) -> Output:
 
 def _exact(options: Options) -> Output:
     method, (model, rewards) = _one_method(options, "crude"), _problem(options)
-    found = vr.exact(model, rewards, method=method)
-    caveats = list(filter(None, [model.check_steady_state()]))
-    lines = [
-        f"{name}: {e.value:.15g}\n  variance per step {e.variance:.6g}; variance reduction "
-        f"{e.variance_reduction:.6g}"
-        for name, e in found.items()
-    ]
+    horizon = questions.analysis(None, options.times)
+    found = vr.exact(model, rewards, method=method, analysis=horizon)
+    caveats = list(filter(None, [not horizon and with_one_class(model).check_steady_state()]))
+    shown = {name: _as_estimate(e) for name, e in found.items()}
+    lines = [_exact_text(name, e, shown[name]) for name, e in found.items()]
     certain = {"stderr": 0.0, "ok": not caveats, "warnings": caveats}
     estimates = {
-        name: plain(vars(e)) | certain | {"interval": [e.value] * 2} for name, e in found.items()
+        name: plain({k: x for k, x in vars(e).items() if k != "labels" or x})
+        | certain
+        | {"interval": plain([e.value] * 2)}
+        for name, e in found.items()
     }
-    panels = [("", lambda ax: vr.plot.stationary(model, ax=ax))]
+    curves = {name: e for name, e in shown.items() if figures.drawing(e) is not vr.plot.convergence}
+    law = [("", lambda ax: vr.plot.stationary(model, ax=ax))]
+    panels = figures.of_estimates(curves) if curves else law
     text = "\n".join(lines + [f"NOT OK: {caveat}" for caveat in caveats])
     return Output(text, estimates, not caveats, lambda: figures.save(options.plot, panels))
+
+
+def _as_estimate(found: vr.Exact) -> vr.Estimate:
+    limits, choices = (found.value, found.value), found.labels | {"settled_by": "bounds"}
+    unused: Any = (None, 0, 0.0, np.zeros((0, 2)), True, (), 1.0, "", "")
+    return vr.Estimate(found.value, 0 * found.value, limits, *unused, choices=choices)  # type: ignore[misc]
+
+
+def _exact_text(name: str, found: vr.Exact, shown: vr.Estimate) -> str:
+    if np.ndim(found.value):
+        return "\n  ".join(
+            [f"{name}:", *(f"{n}: {e.value:.15g}" for n, e in shown._parts().items())]
+        )
+    if math.isnan(found.variance):
+        return f"{name}: {found.value:.15g}"
+    return (
+        f"{name}: {found.value:.15g}\n  variance per step {found.variance:.6g}; variance "
+        f"reduction {found.variance_reduction:.6g}"
+    )
 
 
 def _usual_methods(model: Any) -> list[str]:
@@ -148,7 +172,8 @@ def _usual_methods(model: Any) -> list[str]:
 
 def _compare(options: Options) -> Output:
     settings, (model, rewards) = _run_settings(options), _problem(options)
-    texts = [text for given in options.method for text in given.split(",")] or _usual_methods(model)
+    texts = [text for given in options.method for text in given.split(",")]
+    texts = texts or (["crude", "auto"] if options.times else _usual_methods(model))
     methods = {text: specs.method(text) for text in texts}
     found = {
         name: vr.compare(model, reward, methods, **settings) for name, reward in rewards.items()
@@ -169,9 +194,16 @@ def _compare(options: Options) -> Output:
 
 
 def _analyse(options: Options) -> Output:
-    series = analyse.series_in(options)
-    found = {name: analyse.estimate_of(runs, options) for name, runs in series.items()}
-    return _of_estimates(found, lambda: figures.save(options.plot, figures.of_series(series)))
+    logs, found = analyse.recordings_in(options), {}
+    for name, recording in logs.items():
+        found |= analyse.estimates_of(name, recording, options)
+
+    def draw() -> None:
+        laws = figures.of_estimates({n: e for n, e in found.items() if "edges" in e.choices})
+        series = {name: recording.series() for name, recording in logs.items()}
+        figures.save(options.plot, laws + figures.of_series(series))
+
+    return _of_estimates(found, draw)
 
 
 def _run(options: Options) -> Output:

@@ -48,14 +48,18 @@ def save(path: str, panels: Sequence[Panel]) -> None:
         figure(panels).savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
 
 
+def drawing(estimate: vr.Estimate) -> Callable[..., Any]:
+    """The plot that suits an estimate."""
+    if "edges" in estimate.choices:
+        return vr.plot.histogram
+    is_over_time = {"times", "time_edges"} & estimate.choices.keys()
+    return vr.plot.trajectory if is_over_time else vr.plot.convergence
+
+
 def of_estimates(found: dict[str, vr.Estimate]) -> list[Panel]:
-    panels: list[Panel] = [
-        (name, functools.partial(vr.plot.convergence, e)) for name, e in found.items()
-    ]
-    first = next(iter(found.values()))
-    return panels + [("effort", functools.partial(vr.plot.splitting_effort, first))] * (
-        "effort" in first.choices
-    )
+    panels: list[Panel] = [(name, functools.partial(drawing(e), e)) for name, e in found.items()]
+    split = [e for e in found.values() if "effort" in e.choices]
+    return panels + [("effort", functools.partial(vr.plot.splitting_effort, e)) for e in split[:1]]
 
 
 def of_series(series: dict[str, list[np.ndarray]]) -> list[Panel]:

@@ -12,6 +12,7 @@ from jaxvr import __version__
 from jaxvr._errors import EstimateWarning, ModelError
 
 BAD_INPUT, NOT_OK = 2, 3
+_NUMBERS = "a list such as 0,1,5, or FIRST:LAST:STEP"
 _METHODS = (
     "auto, crude, smoothing:K, multiple:K, iteration:K, internal:STEPS:GUESS, polynomial:DEGREE, "
     "neural, noise:DEGREE, queue:KIND, splitting[:COORDINATE] or states; join controls with +"
@@ -45,8 +46,23 @@ def _model_options(parser: argparse.ArgumentParser, method_help: str) -> None:
         ("--spread", "a state to share among the others, such as a withdrawn rating"),
     ):
         add(flag, action="append", default=[], metavar="STATE", help=f"{what}; may be repeated")
+    _law_options(parser)
+    add("--times", metavar="TIMES", help=f"the mean at these times from the start: {_NUMBERS}")
     add("--method", action="append", default=[], help=f"{method_help}: {_METHODS}")
     add("--json", action="store_true", help="print JSON, and nothing else")
+
+
+def _law_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--quantile",
+        action="append",
+        default=[],
+        metavar="P",
+        help="a quantile in the place of the mean, such as 0.95; may be repeated",
+    )
+    add("--histogram", metavar="EDGES", help=f"the share in each bin between edges: {_NUMBERS}")
+    add("--h", action="help", help=argparse.SUPPRESS)  # still short for --help
 
 
 def _run_options(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
 
     exact = command("exact", "solve a finite chain")
     _model_options(exact, "the method whose exact variance to give (default crude)")
-    exact.add_argument("--plot", metavar="FILE", help="save a figure of the stationary law")
+    exact.add_argument("--plot", metavar="FILE", help="save a figure of the answer, or of the law")
 
     compare = command("compare", "compare methods on one model")
     _model_options(compare, "a method to compare; may be repeated")
@@ -135,6 +151,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     layout("--runs-in-rows", action="store_true", help="each row is an independent run")
     add("--time", metavar="NAME", help="the clock's column: each value holds until the next row")
+    _law_options(analyse)
     add("--warmup", type=int, metavar="N", help="observations to delete (default: by MSER)")
     add("--batches", type=int, metavar="N")
     add("--confidence", type=float, default=0.95, metavar="P")

@@ -7,6 +7,8 @@ from collections import defaultdict
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from jaxvr._cli import figures
 from jaxvr._storage import tables
 
@@ -61,10 +63,11 @@ def _section(name: str, rows: list[Row]) -> str:
         shown.append(
             {f"{key} ": str(value) for key, value in row["parameters"].items()}
             | {key: row.get(key) for key in ("method", "reward", "quantity")}
+            | {key: row[key] for key in ["component"] if key in row}
             | {
                 "95% interval": None
                 if half is None
-                else tables.with_error(row["value"], half) + level
+                else tables.with_limits(row["value"], *row["interval"]) + level
             }
             | {
                 key.replace("_", " "): row.get(key)
@@ -75,7 +78,7 @@ def _section(name: str, rows: list[Row]) -> str:
             shown[-1]["chosen"] = chosen
         where = ", ".join(filter(None, [_point(row), row["method"], row.get("reward")]))
         problems += [f"{where}: {text}" for text in row.get("warnings", [row.get("error")])]
-    notes = "".join(f"<li>{escape(problem)}</li>" for problem in problems)
+    notes = "".join(f"<li>{escape(problem)}</li>" for problem in dict.fromkeys(problems))
     return f"<h2>{escape(name)}</h2>{tables.as_html(shown)}<ul>{notes}</ul>{_picture(rows)}"
 
 
@@ -96,7 +99,15 @@ def _picture(rows: list[Row]) -> str:
 
 
 def _draw(rows: list[Row], ax: Any) -> None:
-    """Intervals at each parameter point, methods side by side. Doubtful ones are crosses."""
+    """Intervals at each parameter point, methods side by side. Doubtful ones are crosses.
+
+    The numbers of an array go along the axis, and the points side by side.
+    """
+    if "component" in rows[0]:
+        rows = [
+            row | {"parameters": {"": row["component"]}, "method": f"{_point(row)} {row['method']}"}
+            for row in rows
+        ]
     varying = [
         key
         for key in rows[0]["parameters"]
@@ -117,7 +128,8 @@ def _draw(rows: list[Row], ax: Any) -> None:
                 for row in own
             ]
             if own:
-                values, halves = [row["value"] for row in own], list(map(_half_width, own))
+                values = [row["value"] for row in own]
+                halves = abs(np.transpose([row["interval"] for row in own]) - values)
                 ax.errorbar(
                     x,
                     values,
@@ -127,7 +139,7 @@ def _draw(rows: list[Row], ax: Any) -> None:
                     capsize=3,
                     label=method + " (not ok)" * (not ok),
                 )
-    every = len(points) // 10 + 1
+    every = len(points) // (5 if varying == [""] else 10) + 1
     ax.set_xticks(range(0, len(points), every), points[::every], parse_math=False)
     ax.set_xlim(-0.5, len(points) - 0.5)
     ax.set_xlabel(", ".join(varying), parse_math=False)

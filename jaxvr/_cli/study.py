@@ -1,5 +1,6 @@
 """Running a study: each result is saved as it finishes, so a rerun does only what is missing."""
 
+import dataclasses
 import inspect
 import json
 import platform
@@ -8,15 +9,18 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
 import jaxvr as vr
 from jaxvr._api.driver import INTERRUPTED
-from jaxvr._cli import specs
+from jaxvr._cli import questions, specs
 from jaxvr._cli.study_file import Cell, read_study
 from jaxvr._cli.study_folder import FORMAT, Row, StudyFolder
 from jaxvr._engine.team import Team
 from jaxvr._errors import ModelError
 from jaxvr._storage.atomic import write_text
-from jaxvr._storage.result import named_numbers, plain
+from jaxvr._storage.result import plain
 
 
 def run_study(path: Path, out: str | None, devices: Any) -> tuple[str, bool]:
@@ -98,12 +102,13 @@ class _Runner:
         files = [self.source / file for file in entry.get("rewards", [])]
         source = specs.source_file(entry["model"], self.source)
         rewards = specs.rewards(model, default, source, files, entry.get("labels", []))
+
+        def asked(plain_rewards: dict[str, Any]) -> dict[str, Any]:
+            return questions.asked_of(plain_rewards, entry.get("quantile"), entry.get("histogram"))
+
         if not cell.gradients:
-            found = vr.estimate(model, rewards, checkpoint=checkpoint, **settings)
-            return [
-                {"reward": name, "quantity": "average", "versions": _versions()} | e.to_dict()
-                for name, e in found.items()
-            ]
+            found = vr.estimate(model, asked(rewards), checkpoint=checkpoint, **settings)
+            return [row for name, e in found.items() for row in _rows(name, _quantity(e), e)]
 
         specs.check_parameters(build, cell.gradients)
         defaults = inspect.signature(build).parameters
@@ -112,26 +117,52 @@ class _Runner:
             for name in cell.gradients
         }
         rows = []
-        for name, fixed_reward in rewards.items():
+        for name, fixed_reward in asked(rewards).items():
 
             def at(moved: dict[str, Any], name: str = name, reward: Any = fixed_reward) -> tuple:
                 model, own = specs.problem(build, given | moved)
                 if files or entry.get("labels"):
                     return model, reward
-                return model, own[name] if isinstance(own, dict) else own
+                return model, asked(own if isinstance(own, dict) else {"reward": own})[name]
 
-            rows += _components(name, vr.gradient(at, theta, **settings))
+            rows += _slope_rows(name, vr.gradient(at, theta, **settings))
         return rows
 
 
-def _components(reward: str, slope: vr.Estimate) -> list[Row]:
-    value, stderr, low, high = map(named_numbers, (slope.value, slope.stderr, *slope.interval))
+def _rows(reward: str, quantity: str, found: vr.Estimate) -> list[Row]:
+    """One for each number of the answer."""
+    about = {"reward": reward, "quantity": quantity, "versions": _versions()}
     return [
-        {"reward": reward, "quantity": f"d/d {name}", "versions": _versions()}
-        | slope.to_dict()
-        | plain({"value": value[name], "stderr": stderr[name], "interval": [low[name], high[name]]})
-        for name in value
+        about | ({"component": name} if name else {}) | part.to_dict()
+        for name, part in found._parts().items()
     ]
+
+
+def _quantity(found: vr.Estimate) -> str:
+    if "p" in found.choices:
+        return "quantile" if np.ndim(found.value) else f"quantile {found.choices['p']:g}"
+    return "share" if "edges" in found.choices else "average"
+
+
+def _slope_rows(reward: str, slope: vr.Estimate) -> list[Row]:
+    """One for each number of the parameters, and of the answer."""
+    rows, axes = [], np.ndim(slope.choices["value"])
+    for name, leaf in slope.value.items():
+        for at in np.ndindex(_as_array(leaf).shape[axes:]):
+            value, stderr, low, high = (
+                _as_array(tree[name])[..., *at][()]
+                for tree in (slope.value, slope.stderr, *slope.interval)
+            )
+            one = dataclasses.replace(slope, value=value, stderr=stderr, interval=(low, high))
+            rows += _rows(reward, f"d/d {name}{list(at) or ''}", one)
+    return rows
+
+
+def _as_array(parameter: Any) -> np.ndarray:
+    """A list of parameters goes on the last axes."""
+    if not isinstance(parameter, list | tuple):
+        return np.asarray(parameter)
+    return np.stack(list(map(_as_array, parameter)), np.ndim(jax.tree.leaves(parameter)[0]))
 
 
 def _saved(file: Path) -> list[Row] | None:

@@ -9,7 +9,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxvr._cli import specs
+from jaxvr._cli import questions, specs
 from jaxvr._engine.job import Job
 from jaxvr._errors import ModelError, one_of, suggestion
 from jaxvr._readers.contents import split_part
@@ -19,10 +19,12 @@ from jaxvr._readers.text import naming, read_text
 FORMAT = 1
 MOST_CELLS = 100_000
 _NUMBER = (int, float)
+_NUMBERS = (*_NUMBER, str, list)
 _PRECISION = ("relative", "absolute", "steps")
 _SETTINGS: dict[str, Any] = {
     **dict.fromkeys((*_PRECISION, "max_seconds", "confidence"), _NUMBER),
     **{"seed": int, "replications": int, "analysis": str, "methods": list},
+    **dict.fromkeys(("quantile", "histogram", "times"), _NUMBERS),
 }
 _STUDY_KEYS = _SETTINGS | {"format": int, "title": str, "models": list}
 _MODEL_KEYS = _SETTINGS | {"model": str, "name": str, "kind": str, "parameters": dict}
@@ -30,6 +32,7 @@ _MODEL_KEYS |= dict.fromkeys(("rewards", "labels", "gradients", "absorbing", "sp
 _TYPE_NAMES = {
     int: "a whole number",
     _NUMBER: "a number",
+    _NUMBERS: "numbers",
     str: "text",
     list: "a list",
     dict: "a table",
@@ -64,7 +67,7 @@ class Cell:
         get = self.entry.get
         return {
             "stop": specs.stop(*map(get, (*_PRECISION, "max_seconds"))),
-            "analysis": specs.analysis(get("analysis")),
+            "analysis": questions.analysis(get("analysis"), get("times")),
             "method": specs.method(self.method),
             "seed": get("seed", 0),
             "replications": get("replications"),
@@ -138,6 +141,7 @@ def _cells(entry: dict[str, Any], folder: Path, number: int, room: int) -> list[
     if entry["model"].startswith("zoo:"):
         build, fixed = specs.builder(entry["model"], folder, {})
         specs.check_parameters(build, [*fixed, *grid, *slopes])
+    questions.asked_of({"": None}, entry.get("quantile"), entry.get("histogram"))
     inputs, name = _digest(entry, folder), entry.get("name", entry["model"])
     cells = [
         Cell(name, entry, dict(zip(grid, point, strict=True)), method, gradients, inputs)

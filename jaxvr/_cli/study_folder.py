@@ -124,12 +124,21 @@ def _as_csv(rows: list[Row]) -> str:
 
 def _with_all_parameters(rows: list[Row]) -> list[Row]:
     blank = dict.fromkeys(name for row in rows for name in row["parameters"])
-    return [row | {"parameters": blank | row["parameters"]} for row in rows]
+    component = {"component": None} if any("component" in row for row in rows) else {}
+    return [component | row | {"parameters": blank | row["parameters"]} for row in rows]
 
 
 def _tidy(row: Row) -> Row:
     low, high = row.get("interval", (None, None))
-    results = {name: row.get(name) for name in ("method", "reward", "quantity", "value", "stderr")}
+    names = (
+        "method",
+        "reward",
+        "quantity",
+        *["component"] * ("component" in row),
+        "value",
+        "stderr",
+    )
+    results = {name: row.get(name) for name in names}
     results |= {"low": low, "high": high}
     results |= {
         name: row.get(name) for name in ("variance_reduction", "steps", "seconds", "seed", "ok")

@@ -1,4 +1,4 @@
-"""A plan's questions asked anew of a traced model, so that all they rest on can be differentiated."""
+"""A plan's question, asked anew of a traced model so that it can be differentiated."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -29,7 +29,9 @@ def with_one_class(chain: FiniteChain) -> FiniteChain:
 class _Linked(FiniteChain):
     meant: Graph = eqx.field(static=True)  # with the targets that the edges had before
 
-    def __init__(self, chain: FiniteChain, anchors: np.ndarray, out: np.ndarray, back: float):
+    def __init__(
+        self, chain: FiniteChain, anchors: np.ndarray, out: np.ndarray, back: float
+    ) -> None:
         """Entering the first anchor leads to the others by `out`, and those to it by `back`."""
         real = chain.probability > 0
         source, meant = chain.graph.source[real], chain.graph.target[real]

@@ -25,13 +25,15 @@ class Exact:
     """The true answer on a finite chain, and how a method would fare.
 
     `variance` is asymptotic and per step: after n steps the standard error is `sqrt(variance / n)`.
-    `coefficients` are the best weights of the method's controls.
+    `coefficients` are the best weights of the method's controls. `labels` holds the edges, times
+    or probabilities of a question, as an estimate's `choices` do.
     """
 
     value: Any
     variance: Any
     variance_reduction: Any
     coefficients: np.ndarray
+    labels: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
 
 
 class Method(eqx.Module):

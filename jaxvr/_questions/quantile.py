@@ -88,7 +88,7 @@ class _Quantiles(Asked):
 
 
 class _Law:
-    """The distribution function at one look. A position counts bins, with a fraction of the last."""
+    """The distribution function at one look. A position counts bins and a fraction of one."""
 
     def __init__(self, asked: _Quantiles, means: Means) -> None:
         self.asked, self.means = asked, means

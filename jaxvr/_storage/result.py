@@ -19,7 +19,7 @@ from jaxvr._storage import tables
 from jaxvr._storage.atomic import write_text
 
 FORMAT = 1
-_LABELS = ("edges", "time_edges", "times", "p")
+LABELS = ("edges", "time_edges", "times", "p")
 _MOST_LINES = 100
 
 
@@ -81,8 +81,17 @@ class Estimate:
             stderr=part(self.stderr),
             interval=(part(self.interval[0]), part(self.interval[1])),
             totals=part(self.totals) if has_own_totals else self.totals,
-            choices={name: x for name, x in self.choices.items() if name not in _LABELS},
+            choices={name: x for name, x in self.choices.items() if name not in LABELS},
         )
+
+    def _parts(self) -> dict[str, "Estimate"]:
+        """The estimate of each number of an array, by name. One number is its own part."""
+        if not np.ndim(self.value):
+            return {"": self}
+        names = component_names(self.value.shape, self.choices)
+        return {
+            name: self[at] for name, at in zip(names, np.ndindex(self.value.shape), strict=True)
+        }
 
     def _numbers(self) -> list[tuple[str, float, float, float, float]]:
         """The name of each number, its value, its standard error and its limits."""
@@ -197,7 +206,7 @@ def announce(estimate: Estimate, name: str = "") -> Estimate:
 def component_names(shape: tuple[int, ...], choices: dict[str, Any]) -> list[str]:
     """A name for each number of an array: its bin, its time or its probability, or its index."""
     firsts = [f"[{i}]" for i in range(shape[0])]
-    for label, form in zip(_LABELS, ("[{}, {})", "t in [{}, {})", "t = {}", "p = {}"), strict=True):
+    for label, form in zip(LABELS, ("[{}, {})", "t in [{}, {})", "t = {}", "p = {}"), strict=True):
         marks = [f"{mark:.10g}" for mark in np.ravel(choices.get(label, []))]
         if len(marks) == shape[0] + form.count("{}") - 1:
             firsts = [form.format(*marks[i : i + 2]) for i in range(shape[0])]

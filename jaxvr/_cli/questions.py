@@ -1,0 +1,58 @@
+"""Quantiles, histograms and times, from the short texts that commands and studies use."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+import jaxvr as vr
+from jaxvr._cli import specs
+from jaxvr._errors import ModelError
+from jaxvr._models.functions import MOST_COMPONENTS
+
+
+def numbers(what: str, given: Any) -> list[float]:
+    """From a number, `0,1,5`, `FIRST:LAST:STEP`, or a list of such."""
+    if isinstance(given, list):
+        return [number for each in given for number in numbers(what, each)]
+    try:
+        fields = [[float(x) for x in item.split(":")] for item in str(given).split(",")]
+    except ValueError:
+        fields = [[]]
+    if any(len(each) not in (1, 3) for each in fields):
+        raise ModelError(f"{what} takes numbers such as 0,1,5 or FIRST:LAST:STEP, not {given!r}.")
+    return [x for each in fields for x in (each if len(each) == 1 else _range(what, *each))]
+
+
+def _range(what: str, first: float, last: float, step: float) -> list[float]:
+    if not (step > 0 and 0 <= (last - first) / step <= MOST_COMPONENTS):
+        raise ModelError(
+            f"In {what}, FIRST:LAST:STEP must go up, by at most {MOST_COMPONENTS:,} steps."
+        )
+    count = math.floor((last - first) / step + 1e-9) + 1
+    return [float(f"{x:.14g}") for x in first + step * np.arange(count)]
+
+
+def asked_of(rewards: dict[str, Any], quantile: Any, histogram: Any) -> dict[str, Any]:
+    """The rewards as they are, or the questions about each. With both, each name says which."""
+    makers: dict[str, Any] = {}
+    if quantile not in (None, []):
+        levels = numbers("quantile", quantile)
+        makers["quantile"] = lambda r: vr.Quantile(r, levels if len(levels) > 1 else levels[0])
+    if histogram is not None:
+        edges = numbers("histogram", histogram)
+        makers["histogram"] = lambda reward: vr.Histogram(reward, edges)
+    asked = {
+        f"{name} {kind}" if len(makers) > 1 else name: make(reward)
+        for name, reward in rewards.items()
+        for kind, make in makers.items()
+    }
+    return asked or rewards
+
+
+def analysis(name: str | None, times: Any) -> Any:
+    if times is None:
+        return specs.analysis(name)
+    if name is not None:
+        raise ModelError(f"The analysis {name} is for the steady state, so it cannot take times.")
+    return vr.FiniteHorizon(times=numbers("times", times))
