@@ -171,7 +171,7 @@ class Collector(Source):
             run.advance_to(run.clock + gap)
             seen.append(run.gathered(run.lanes.memory[0]))
         main.steps, main.signalled = job.steps, main.signalled or job.signalled
-        values, weights = np.moveaxis(seen, 1, 0)
+        values, weights = np.moveaxis(np.array(seen), 1, 0)
         # One replication may show a value twice, but two share one only on a lattice.
         recurs = np.mean([len(np.unique(row[row != np.median(row)])) for row in values])
         on_lattice = (

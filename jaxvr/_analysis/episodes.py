@@ -147,7 +147,7 @@ class Episodes(Wrapper):
         whole, is_over = self._whole_stay(state, move), self._stops_in(move.before)
         if self.trajectory:
             is_over |= state.steps >= self.steps
-        cut = self.time
+        cut: Any = self.time
         if self.clock is not None:
             cut = jnp.minimum(cut, self.clock.next_cut(state.time, state.origin, move.before))
         if self.elapsed is None:

@@ -33,8 +33,8 @@ class RecordedLaw:
         self.analysis = eqx.tree_at(lambda a: a.warmup, analysis, 0, is_leaf=lambda x: x is None)
         values, weights = np.concatenate(self.kept.values), np.concatenate(self.kept.weights())
         self.values, which = np.unique(values[weights > 0], return_inverse=True)
-        self.running = np.cumsum(np.bincount(which, weights[weights > 0]))
-        self.running /= self.running[-1]
+        running = np.cumsum(np.bincount(which, weights[weights > 0]))
+        self.running = running / running[-1]
 
     def _share(self, low: float, high: float) -> Reading:
         """Of the values from `low` to just below `high`."""

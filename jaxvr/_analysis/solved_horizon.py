@@ -86,7 +86,7 @@ class SolvedHorizon:
         return course, transient.rounding, end
 
     def _to_the_end(self, wanted: list[Wanted], work: float) -> tuple[np.ndarray, np.ndarray]:
-        """A closed class never ends an episode. It may stand for an end if nothing changes there."""
+        """A closed class ends no episode, but may stand for an end if nothing changes there."""
         label, closed = structure.closed_classes(self.matrix)
         endless = np.isin(label, closed) & ~self.stopped & reachable(self.matrix, self.start)
         states = np.flatnonzero(endless)

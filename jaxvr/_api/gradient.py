@@ -30,7 +30,7 @@ from jaxvr._gradients.parts import Parts, check_differentiable
 from jaxvr._gradients.slopes import Slopes, differentiated
 from jaxvr._gradients.tangents import OFF_ZERO, Tangents
 from jaxvr._methods.base import Crude
-from jaxvr._models.base import Model
+from jaxvr._models.base import Model, Wrapper
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.step import StepModel
 from jaxvr._storage.result import Estimate, announce
@@ -158,7 +158,7 @@ class _Problem:
         plan, window = self._traced_over(plan, request)
 
         fixed, moving, slopes = self._linearised(Parts.maker(plan, request.analysis, estimator))
-        stepping = [each.stepping for each in (fixed, moving, slopes)]
+        stepping = (fixed.stepping, moving.stepping, slopes.stepping)
         tangents = Tangents(plan.dynamics, *stepping, slopes.start, plan.home, window, count)
 
         def nudged(index: int, step: float) -> Any:
@@ -197,7 +197,9 @@ class _Problem:
 
             def parts(model: Model, reward: Any) -> tuple:
                 dynamics, raw, _ = make(model, reward).stepping
-                return dynamics.around(plan.dynamics.inner) if of_rewards else dynamics, raw
+                if of_rewards and isinstance(plan.dynamics, Wrapper):
+                    return dynamics.around(plan.dynamics.inner), raw
+                return dynamics, raw
 
             fixed, moving, _ = self._linearised(parts)
             return not causes_of_jumps(

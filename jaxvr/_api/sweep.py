@@ -136,7 +136,7 @@ class Sweep:
 
 
 def _is_normal(point: Estimate) -> bool:
-    """Whether its interval is the usual one: not bounds, an atom, or an allowance for few events."""
+    """Whether its interval is the usual one: not bounds, an atom, or limits for few events."""
     usual = critical_value(point.confidence, max(len(point.totals) - 1, 1)) * point.stderr
     return "settled_by" not in point.choices and 0 < point.half_width < 1.1 * usual
 

@@ -194,7 +194,7 @@ def _compare(options: Options) -> Output:
 
 
 def _analyse(options: Options) -> Output:
-    logs, found = analyse.recordings_in(options), {}
+    logs, found = analyse.recordings_in(options), dict[str, vr.Estimate]()
     for name, recording in logs.items():
         found |= analyse.estimates_of(name, recording, options)
 

@@ -157,8 +157,9 @@ class _Loop:
         stream = Stream(self.key, self.lanes.replication, self.clock[1] + step, self.clock[0])
         state, memory, values = process.step(state, memory, stream)
         self.untimed = values[0] is None
-        live = None if tally is None else tally >= 2**32
+        live = None
         if tally is not None:
+            live = tally >= 2**32
             tally += live * jnp.where(process.dynamics.is_at(state, process.home), 1 - 2**32, 1)
         sums = [_added(*pair, live) for pair in zip(sums, values, strict=True)]
         return state, memory, sums, tally

@@ -131,7 +131,7 @@ def differentiated(plan: Plan, tangents: Tangents, slopes: Slopes, centres: list
     )
     sizes = [means, count * means, count] + [count * means, count] * (tangents.window is not None)
     value, *others = (_Column(i, size) for i, size in enumerate([*sizes, count], 1))
-    thinned = ()
+    thinned: tuple = ()
     if plan.gap:
         rough = np.zeros(plan.process.size)
         for meter, centre in zip(plan.process.meters, plan.process.centres, strict=False):

@@ -5,7 +5,7 @@ from before a regeneration add nothing, so `z` restarts there. Without one it sp
 three windows, and the oldest window's part shows how much the truncation leaves out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -101,7 +101,7 @@ class Tangents(Wrapper):
         scores = compute_once(self._recent(state, score, stream))
         z, y = sum(scores), compute_once(y)
 
-        def for_each_mean(rows: Array) -> Array:
+        def for_each_mean(rows: Any) -> Array:
             return rows if y.ndim == 1 else rows[:, None]
 
         dy = jnp.where(for_each_mean(impossible) == 0, dy, jnp.nan)

@@ -1,4 +1,4 @@
-"""The law of a finite chain as time passes. No term is negative, so small chances keep their digits."""
+"""A finite chain's law as time passes. No term is negative, so small chances keep their digits."""
 
 import math
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ class Transient:
         return math.ceil(self.rate * span + 14 * math.sqrt(self.rate * span) + 40)
 
     def _weights(self, span: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of the law after each number of products: in the law at the end, and in the time spent."""
+        """Of the law after each number of products: in the last law, and in the time spent."""
         jumps = np.arange(self._products(span) + 1)
         if self.rate is None or not span:
             return 1.0 * (jumps == span), 1.0 * (jumps < span)

@@ -94,7 +94,7 @@ class Binned(Meter):
         place = compute_once(self.place(move))
         amounts = jnp.vstack([meter.read(move, meter.blank()) for meter in self.amounts])
         inside = (place >= 0) & (place < self.count)
-        firsts = self.count * np.arange(len(amounts), dtype=np.int32)[:, None]
+        firsts = self.count * jnp.arange(len(amounts), dtype=np.int32)[:, None]
         return Entries(firsts + jnp.clip(place, 0, self.count - 1), jnp.where(inside, amounts, 0))
 
     def read(self, move: Move, memory: PyTree) -> Array:

@@ -51,7 +51,7 @@ def _with_zero(rows: Any, axis: int) -> Any:
 class ScheduledEvents(EventModel):
     """The state's last number is the piece of the timetable. No event moves it: a `Clock` does."""
 
-    table: Timetable = eqx.field(static=True)
+    table: Timetable = eqx.field(static=True, kw_only=True)
 
     def __init__(self, model: EventModel, timetable: Timetable) -> None:
         self.table, self.args = timetable, model.args

@@ -132,11 +132,11 @@ class Table(Meter):
 
 class _Interleaved(Meter):
     values: np.ndarray
-    column: int = eqx.field(static=True)
+    place: int = eqx.field(static=True)
     columns: int = eqx.field(static=True)
 
     def read(self, move: Move, memory: PyTree) -> Array:
-        return gather(self.values, move.before * self.columns + self.column)
+        return gather(self.values, move.before * self.columns + self.place)
 
 
 def interleaved(meters: tuple[Meter, ...]) -> tuple[Meter, ...]:

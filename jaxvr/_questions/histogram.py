@@ -96,10 +96,11 @@ def share_readings(
     largest = max(measured.reading.value for measured in every[1:-1])
     visit = _largest_visit(every) or unit
     # With nothing inside, precision can only refer to the whole.
-    notes = {"scale": largest if largest > 0 else 1.0}
+    scale = largest if largest > 0 else 1.0
     readings = [_limited(measured, visit, confidence) for measured in every[1:-1]]
     return [
-        dataclasses.replace(r, **notes, choices=r.choices | {"outside": outside}) for r in readings
+        dataclasses.replace(r, scale=scale, choices=r.choices | {"outside": outside})
+        for r in readings
     ]
 
 

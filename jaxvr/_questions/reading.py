@@ -31,7 +31,7 @@ def keyed(name: str, shape: tuple[int, ...], readings: list[Reading]) -> dict[st
 
 
 def _read_questions(plan: Plan, sample: Sample) -> dict[str, Reading]:
-    means, found = Sampled(plan, sample) if sample.units[0].any() else None, {}
+    means, found = Sampled(plan, sample) if sample.units[0].any() else None, dict[str, Reading]()
     for name, asked in plan.questions.items():
         readings = [NO_CYCLE] * asked.size if means is None else asked.readings(means)
         if means and plan.solve and not isinstance(asked, Averages):
@@ -60,8 +60,9 @@ def _beside_the_matrix(
 
 
 def _solved(plan: Plan, asked: Asked) -> list[Reading] | None:
-    found = plan.solve and plan.solve(QUICK_WORK)
-    return asked.readings(Bounded(*found, plan.job.confidence)) if found else None
+    if plan.solve is None or (found := plan.solve(QUICK_WORK)) is None:
+        return None
+    return asked.readings(Bounded(found[0], found[1], plan.job.confidence))
 
 
 def _bounded(plan: Plan, name: str) -> list[Reading] | None:
@@ -88,7 +89,7 @@ def _bounded(plan: Plan, name: str) -> list[Reading] | None:
 
 def settled_by_bounds(plan: Plan) -> dict[str, Reading] | None:
     """The readings, if the bounds already meet the precision for all of them."""
-    tolerance, settled = plan.job.tolerance, {}
+    tolerance, settled = plan.job.tolerance, dict[str, Reading]()
     if tolerance is None or plan.reader or plan.for_gradient:
         return None
 
