@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from helpers import birth_death_rates
 from scipy import linalg
 
 import jaxvr as vr
+from tests.helpers import birth_death_rates
 
 ROOM = 8
 LENGTHS = np.arange(ROOM + 1.0)

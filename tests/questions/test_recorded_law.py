@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from cases import assert_inside
-from helpers import assert_near, flagged
 from scipy import signal, stats
 
 import jaxvr as vr
+from tests.helpers import assert_near, flagged
+from tests.questions.cases import assert_inside
 
 LAW = stats.norm(0, np.sqrt(1 / 0.36))
 

@@ -3,12 +3,21 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import LENGTHS, assert_inside, chain, law_at, profile, queue, slope_of, steady_law
-from helpers import assert_near, first, itself
 from scipy import stats
 
 import jaxvr as vr
 from jaxvr.distributions import Normal
+from tests.helpers import assert_near, first, itself
+from tests.questions.cases import (
+    LENGTHS,
+    assert_inside,
+    chain,
+    law_at,
+    profile,
+    queue,
+    slope_of,
+    steady_law,
+)
 
 pytestmark = pytest.mark.statistical
 SHORT = {"stop": vr.Steps(2000), "replications": 512}

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import LENGTHS, ROOM, assert_inside, chain, queue, steady_law
-from helpers import assert_near, dense_variance, first, flagged, itself, random_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import jaxvr as vr
 from jaxvr._models.bins import Bins
+from tests.helpers import assert_near, dense_variance, first, flagged, itself, random_matrix
+from tests.questions.cases import LENGTHS, ROOM, assert_inside, chain, queue, steady_law
 
 pytestmark = pytest.mark.statistical
 SHORT = {"stop": vr.Steps(2000), "replications": 512}

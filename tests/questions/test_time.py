@@ -4,12 +4,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import LENGTHS, assert_inside, chain, generator, law_at, profile, queue, time_spent
-from helpers import assert_near, first, itself
 from scipy import stats
 
 import jaxvr as vr
 from jaxvr.distributions import Exponential, Normal
+from tests.helpers import assert_near, first, itself
+from tests.questions.cases import (
+    LENGTHS,
+    assert_inside,
+    chain,
+    generator,
+    law_at,
+    profile,
+    queue,
+    time_spent,
+)
 
 pytestmark = pytest.mark.statistical
 SHORT = {"stop": vr.Steps(2000), "replications": 512}
