@@ -14,6 +14,7 @@ nav:
   - Guides:
       - Tutorial: tutorial.md
       - Writing a model: models.md
+      - Questions and time: questions.md
       - Which method?: methods.md
       - When to trust an interval: intervals.md
       - Rare events: rare-events.md

@@ -133,7 +133,8 @@ class EpisodeSource(Collector):
         if (times := self.horizon.times) is None:
             return ask(reward, self)
         term = term_of(reward, OverTime(len(times), self._at_the_times), "times=")
-        return Curve(term, "times", times, self._points[0] == 0 and self.model.starts is None)
+        starts_certain = bool(self._points[0] == 0) and self.model.starts is None
+        return Curve(term, "times", times, starts_certain)
 
     def _accrue(self, reward: Any, statistic: str) -> int:
         rate, paid = self.model.accrual(reward)

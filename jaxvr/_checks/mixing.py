@@ -9,6 +9,7 @@ from jaxvr._checks.evidence import RARE_ADVICE, Evidence, Simulated
 from jaxvr._checks.scouts import Report, first_of
 from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._engine.trail import Mixing
+from jaxvr._linalg.regression import norm
 from jaxvr._models.base import show_state
 
 _FINDINGS = {
@@ -149,7 +150,10 @@ def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
         else:
             excess = run.pilot_residual_of(report.sums)
         if not run.plan.steady and len(left.last_paid) > 1:
-            excess = excess + run.pilot_residual_of(left.last_paid)
+            # The march reads no controls. They would cancel as much of this as of the rest.
+            units = run.sample.units
+            kept = norm(run.residual_of(units)) / norm(run.raw_residual_of(units))
+            excess = excess + np.fmin(kept, 1) * run.pilot_residual_of(left.last_paid)
         chance = left.chance
         # A long way has many near twins, and the run takes one of them far sooner than this one.
         unseen = report.sound & (chance * steps * left.steps < _SELDOM)

@@ -287,6 +287,12 @@ class Inner(Meter):
     def read(self, move: Move, memory: PyTree) -> Array:
         return self.meter.read(move.detail[0], memory)
 
+    def blank(self) -> PyTree:
+        return self.meter.blank()
+
+    def remember(self, move: Move, memory: PyTree) -> PyTree:
+        return self.meter.remember(move.detail[0], memory)
+
     def controls(self, sums: Any) -> Any:
         return self.meter.controls(sums)
 

@@ -14,6 +14,8 @@ from jaxvr._models.base import Meter, Model
 from jaxvr._models.bins import Bins
 from jaxvr._questions.means import Means, Measured, Weights
 
+_REACH = 3  # errors: a parabola looks the same from there, and a kink or a pole nearby does not
+
 
 class Asked(eqx.Module):
     """A question that has been put to a source, and so knows which means are its own."""
@@ -61,8 +63,9 @@ class Term(Asked):
         """Each number with its error, not yet checked."""
         with np.errstate(all="ignore"):
             value, slopes = self.value(means.values).ravel(), self.slopes(means.values)
-            moved = [self.value(means.values + w).ravel() - slopes @ w for w in means.wobbles()]
-            bends = np.abs(np.array(moved) - value)
+            far = _REACH * means.wobbles()
+            moved = [self.value(means.values + w).ravel() - slopes @ w for w in far]
+            bends = np.abs(np.array(moved) - value) / _REACH**2
         rows = (slice(*slopes.indptr[i : i + 2]) for i in range(len(value)))
         weights = (Weights(slopes.indices[row], slopes.data[row]) for row in rows)
         return [

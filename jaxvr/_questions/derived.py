@@ -5,10 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 from jaxvr._errors import ModelError
+from jaxvr._models.base import is_traced
 from jaxvr._models.functions import MOST_COMPONENTS, need_function
 from jaxvr._questions.base import Question, Source, Term, term_of
 
@@ -133,7 +135,7 @@ class _Combined(Term):
         self.combine, self.leading = combine, leading
         self.names, self.parts = tuple(parts), tuple(parts.values())
         count = sum(part.size for part in self.parts) // math.prod(leading)
-        self.own_shape = self._at(np.linspace(0.4, 0.6, count)).shape
+        self.own_shape = np.shape(self._called(np.linspace(0.4, 0.6, count)))
         if not 0 < math.prod(self.own_shape) <= MOST_COMPONENTS:
             raise ModelError(f"combine must give from 1 to {MOST_COMPONENTS:,} numbers.")
 
@@ -150,6 +152,9 @@ class _Combined(Term):
         return _NOT_SMOOTH
 
     def _at(self, inputs: np.ndarray) -> np.ndarray:
+        return np.asarray(self._called(inputs), float)
+
+    def _called(self, inputs: np.ndarray) -> Any:
         averages, first = {}, 0
         for name, part in zip(self.names, self.parts, strict=True):
             shape = part.shape[len(self.leading) :]
@@ -166,7 +171,7 @@ class _Combined(Term):
             return np.full(getattr(self, "own_shape", ()), np.nan)
         if found is None or isinstance(found, dict | str):
             raise ModelError(f"combine must give a number or an array, not {type(found).__name__}.")
-        return np.asarray(found, float)
+        return jnp.asarray(found) if is_traced(found) else found
 
     def _inputs(self, means: np.ndarray) -> np.ndarray:
         times = math.prod(self.leading)

@@ -14,6 +14,7 @@ from jaxvr._engine.plan import Doubt, Reading
 
 # Of a standard error. A ratio bends this much when its bottom is known to about 10%.
 _MOST_BEND = 0.15
+_BEND_IN_ERRORS = 1.5  # with this, a squared normal lies within two errors 97 times in 100
 _SOLVED = 1e-6  # of the largest mean: bounds this tight will not get tighter
 
 
@@ -49,10 +50,17 @@ class Measured:
                 return self  # too few units, as the gate will say
             unknown = Reading(reading.value, math.inf, math.inf, flat=True, choices=reading.choices)
             return Measured(unknown.doubting(Doubt(message, not self.is_final)))
-        if math.sqrt((bends**2).mean()) > _MOST_BEND * reading.stderr + rounding:
+        bend = math.sqrt((bends**2).mean())
+        if bend <= rounding:
+            return self
+        if bend > _MOST_BEND * reading.stderr * math.sqrt(reading.variance_reduction or 1):
             doubt = Doubt(message, not self.is_final)
             return self.but(doubts=(doubt,), half_width=reading.half_width + float(bends.max()))
-        return self
+        # Borrowed controls cancel only the linear part of the error, so the rest may outweigh it.
+        widening = math.hypot(1, _BEND_IN_ERRORS * bend / reading.stderr)
+        gain = reading.variance_reduction and reading.variance_reduction / widening**2
+        sizes = {"stderr": widening * reading.stderr, "half_width": widening * reading.half_width}
+        return self.but(**sizes, variance_reduction=gain, flat=False) if widening > 1.02 else self
 
     def checked(self) -> Reading:
         return self.reading if self.evidence is None else examine(self.reading, self.evidence)

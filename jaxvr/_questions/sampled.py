@@ -44,8 +44,8 @@ class Sampled(Means):
         residuals = units[self.rows] - self.raw_ratios[:, None] * units[0]
         for place, average in self.averages.items():
             residuals[place] = average.residual
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_WOBBLES, units.shape[1]))
-        return signs @ residuals.T / self.time
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_WOBBLES // 2, units.shape[1]))
+        return np.vstack([signs, -signs]) @ residuals.T / self.time
 
     def _raw_residual(self, weights: Weights, rows: np.ndarray) -> Residual:
         own, level = rows[weights.places], weights.values @ self.raw_ratios[weights.places]

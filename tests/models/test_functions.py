@@ -98,7 +98,7 @@ def test_large_counts_do_not_overflow_in_a_reward():
 
 def test_changing_args_compiles_nothing(compilations):
     def rates(x, args):
-        return birth_death_rates(x, args)
+        return [1.25 * rate for rate in birth_death_rates(x, args)]  # as in no other test
 
     def run(arrival, room):
         model = vr.EventModel([[1], [-1]], rates, [0], {"arrival": arrival, "room": room})
@@ -137,7 +137,7 @@ def events(rates, reward=first, jumps=((1,), (-1,))):
         (events(lambda x, a: [1.0, np.minimum(x[0], 2)]), "jax.numpy"),
         (events(lambda x, a: [1.0]), "must return 2 numbers"),
         (events(lambda x: [1.0, 1.0]), r"must take \(x, args\)"),
-        (events(lambda x, a: [1.0, x[0]], lambda x, a: jnp.ones(2)), "one number"),
+        (events(lambda x, a: [1.0, x[0]], lambda x, a: jnp.ones(1001)), "1,000"),
         (
             lambda: vr.estimate(vr.StepModel(lambda x, e, a: (x, e), 0.0, d.Normal()), itself),
             "shaped like start",
