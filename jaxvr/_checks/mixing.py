@@ -38,6 +38,7 @@ SHORT_WARMUP = Doubt(
     "it or leave it to jaxvr (warmup=None), and check that the model is not overloaded."
 )
 # A way that the run would take fewer times than this counts as unseen.
+_NEARLY_EXACT = 0.01  # of the crude error: only a control that fits the model's form leaves so little
 _SELDOM = 30
 # Of a standard error. Scouts seldom take the likeliest way, so they understate what they find.
 _WORTH_MENTIONING = 0.05
@@ -150,10 +151,11 @@ def unseen_shares(run: Simulated, report: Report) -> np.ndarray:
         else:
             excess = run.pilot_residual_of(report.sums)
         if not run.plan.steady and len(left.last_paid) > 1:
-            # The march reads no controls. They would cancel as much of this as of the rest.
+            excess = excess + run.pilot_residual_of(left.last_paid)
+            # The march reads no controls, and a nearly exact one would cancel what it adds.
             units = run.sample.units
             kept = norm(run.residual_of(units)) / norm(run.raw_residual_of(units))
-            excess = excess + np.fmin(kept, 1) * run.pilot_residual_of(left.last_paid)
+            excess = excess * (kept if kept < _NEARLY_EXACT else 1)
         chance = left.chance
         # A long way has many near twins, and the run takes one of them far sooner than this one.
         unseen = report.sound & (chance * steps * left.steps < _SELDOM)
