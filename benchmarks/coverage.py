@@ -1,7 +1,7 @@
 """How often nominal 95% intervals cover: `coverage.py [--seeds N] [WORD ...]`.
 
 Over 1,000 seeds, 93% to 97% of a row's `ok` results should cover. A row that does not is run again
-on the next 10,000, and that figure counts.
+on the next 10,000, and that figure counts. An array's row gives the range over its numbers.
 """
 
 import argparse
@@ -12,6 +12,8 @@ import sys
 import time
 import warnings
 from typing import Any
+
+import numpy as np
 
 _CHUNK = 25
 
@@ -32,12 +34,12 @@ def _case(name: str) -> Any:
     return rows()[name]()
 
 
-def _count(name: str, seeds: range) -> tuple[int, int]:
-    """How many `ok` results cover, and how many there are."""
+def _count(name: str, seeds: range) -> tuple[Any, int]:
+    """How many `ok` results cover, for each number of the answer, and how many there are."""
     warnings.simplefilter("ignore")
     run, truth = _case(name)
     trusted = [result for result in map(run, seeds) if result.ok]
-    return sum(r.interval[0] <= truth <= r.interval[1] for r in trusted), len(trusted)
+    return sum((r.interval[0] <= truth) & (truth <= r.interval[1]) for r in trusted), len(trusted)
 
 
 def main() -> int:
@@ -59,17 +61,13 @@ def main() -> int:
                 started = time.perf_counter()
                 chunks = [(name, seeds[i : i + _CHUNK]) for i in range(0, len(seeds), _CHUNK)]
                 hits, trusted = map(sum, zip(*pool.starmap(_count, chunks, 1), strict=True))
-                covered, flagged = hits / max(trusted, 1), 1 - trusted / len(seeds)
-                print_row(
-                    name,
-                    len(seeds),
-                    f"{covered:.1%}",
-                    f"{flagged:.1%}",
-                    time.perf_counter() - started,
-                )
-                if 0.93 <= covered <= 0.97 or options.once:
+                least, most = np.min(hits) / max(trusted, 1), np.max(hits) / max(trusted, 1)
+                covered = f"{least:.1%}" + f" to {most:.1%}" * (np.size(hits) > 1)
+                flagged, seconds = f"{1 - trusted / len(seeds):.1%}", time.perf_counter() - started
+                print_row(name, len(seeds), covered, flagged, seconds)
+                if (holds := least >= 0.93 and most <= 0.97) or options.once:
                     break
-            outside += not 0.93 <= covered <= 0.97
+            outside += not holds
     return 1 if outside else 0
 
 

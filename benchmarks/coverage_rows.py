@@ -7,21 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
+import known_laws as known
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg, signal, stats
 
 import jaxvr as vr
 from jaxvr import distributions, zoo
 
-Case = tuple[Callable[[int], vr.Estimate], float]
+Case = tuple[Callable[[int], vr.Estimate], Any]
 
 
-def case(problem: Any, truth: float, steps: int = 1000, **options: Any) -> Case:
+def case(problem: Any, truth: Any, steps: int = 1000, **options: Any) -> Case:
     options = {"method": vr.Crude(), "stop": vr.Steps(steps), "replications": 512} | options
     return lambda seed: vr.estimate(*problem, seed=seed, **options), truth
 
 
-def slope(build: Callable, theta: float, truth: float, steps: int = 1000, **options: Any) -> Case:
+def slope(build: Callable, theta: float, truth: Any, steps: int = 1000, **options: Any) -> Case:
     options = {"stop": vr.Steps(steps), "replications": 512, "baseline": False} | options
     return lambda seed: vr.gradient(build, theta, seed=seed, **options), truth
 
@@ -211,6 +212,49 @@ def kept_states() -> dict[str, Callable[[], Case]]:
     }
 
 
+def questions() -> dict[str, Callable[[], Case]]:
+    wait, p = zoo.waiting_time(0.5), np.array([0.95, 0.99])
+    tails = functools.partial(
+        case, (wait.model, vr.Quantile(wait.reward, p)), 2 * np.log(0.5 / (1 - p)), 1000
+    )
+    line = zoo.tandem(2, 0.6)
+    law = functools.partial(
+        case, (line.model, vr.Histogram(second_queue, range(9))), 0.4 * 0.6 ** np.arange(8)
+    )
+    sojourn = functools.partial(
+        case, (line.model, vr.Ratio(line.reward, vr.EventReward([1, 0, 0]))), 5.0
+    )
+    times, hours = np.arange(1.0, 11), vr.ByTime(known.callers, range(25))
+    course = functools.partial(case, known.outbreak(2.0), known.infected(times, 2.0), 400)
+    at_three = vr.FiniteHorizon(time=3, statistic="final")
+    change = (known.infected([3], 2 + 1e-5) - known.infected([3], 2 - 1e-5))[0] / 2e-5
+    rooted = vr.PoissonControl(vr.RootPolynomial(4))
+    return {
+        "question, M/M/1 wait: 95th and 99th percentile": tails,
+        "question, M/M/1 wait: 95th and 99th percentile, NoiseControl": lambda: tails(
+            method=vr.NoiseControl()
+        ),
+        "question, tandem: law of a queue": law,
+        "question, tandem: law of a queue, RootPolynomial(4)": lambda: law(method=rooted),
+        "question, tandem: sojourn by Little's law": sojourn,
+        "question, tandem: sojourn by Little's law, Auto": lambda: sojourn(2000, method=vr.Auto()),
+        "question, epidemic: trajectory": lambda: course(analysis=vr.FiniteHorizon(times=times)),
+        "question, epidemic: trajectory, Auto": lambda: course(
+            analysis=vr.FiniteHorizon(times=times), method=vr.Auto()
+        ),
+        "question, call centre: hourly profile": lambda: case(
+            (known.call_centre(), hours), known.hourly_callers(), 2000, replications=256
+        ),
+        "question, epidemic: slope at a fixed time": lambda: slope(
+            known.outbreak, 2.0, change, 400, analysis=at_three, method=vr.Crude()
+        ),
+        "question, recorded AR(1): 90th percentile": lambda: (
+            lambda seed: vr.analyse(vr.Quantile(autoregressive(seed, 1, 50_000), 0.9)),
+            stats.norm.ppf(0.9) / np.sqrt(0.19),
+        ),
+    }
+
+
 def rare_events() -> dict[str, Callable[[], Case]]:
     def given(capacity: int) -> vr.Splitting:
         return vr.Splitting(second_queue, range(1, capacity), 3)
@@ -290,4 +334,6 @@ def gradients() -> dict[str, Callable[[], Case]]:
 
 @functools.cache
 def rows() -> dict[str, Callable[[], Case]]:
-    return finite_chains() | large_models() | kept_states() | gradients() | rare_events()
+    return (
+        finite_chains() | large_models() | kept_states() | questions() | gradients() | rare_events()
+    )

@@ -273,7 +273,7 @@ def histogram(estimate: Estimate, log: bool = False, ax: Any = None) -> Any:
     curve = curve if is_even else curve / widths
     ax = _axes(ax, "value", "share" if is_even else "share per unit of value")
     ax.bar(edges[:-1], curve[0], widths, align="edge", color=_BLUE, alpha=0.3, edgecolor="white")
-    _band(ax, estimate.choices, curve, _BLUE, _level(estimate), 0.45)
+    _band(ax, estimate.choices, curve, _BLUE, "estimate", 0.45)
     for edge, given, sign in zip(
         edges[[0, -1]], np.take(estimate.choices["edges"], [0, -1]), "-+", strict=True
     ):
@@ -290,7 +290,7 @@ def histogram(estimate: Estimate, log: bool = False, ax: Any = None) -> Any:
         ax.set_yscale("log")
         ax.set_ylim(bottom=min(curve[0][curve[0] > 0].min(), curve[2][curve[2] > 0].min()) / 3)
     outside = estimate.choices.get("outside", 0)
-    _legend(ax, 1, f"{100 * outside:.2g}% lies outside" if outside > 1e-12 else None)
+    _legend(ax, 1, _level(estimate) + f"\n{100 * outside:.2g}% lies outside" * (outside > 1e-12))
     return ax.figure
 
 
@@ -315,7 +315,7 @@ def trajectory(estimate: Estimate, names: Sequence[str] | None = None, ax: Any =
     labels = names or [f"[{i}]" if len(curves) > 1 else "estimate" for i in range(len(curves))]
     for curve, label, colour in zip(curves, labels, _colours(len(curves)), strict=True):
         _band(ax, estimate.choices, curve, colour, str(label))
-    _legend(ax, len(curves), _level(estimate) + "s")
+    _legend(ax, len(curves), _level(estimate))
     return ax.figure
 
 
@@ -360,8 +360,8 @@ def _reach(estimate: Estimate) -> list[float]:
 
 def _level(estimate: Estimate) -> str:
     if estimate.choices.get("settled_by") == "bounds":
-        return "certain bound"
-    return f"{'NOT OK: ' * (not estimate.ok)}{100 * estimate.confidence:g}% interval"
+        return "band: certain bounds"
+    return f"{'NOT OK; ' * (not estimate.ok)}band: {100 * estimate.confidence:g}% intervals"
 
 
 def _colours(count: int) -> list[Any]:

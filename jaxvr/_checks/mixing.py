@@ -38,7 +38,9 @@ SHORT_WARMUP = Doubt(
     "it or leave it to jaxvr (warmup=None), and check that the model is not overloaded."
 )
 # A way that the run would take fewer times than this counts as unseen.
-_NEARLY_EXACT = 0.01  # of the crude error: only a control that fits the model's form leaves so little
+_NEARLY_EXACT = (
+    0.01  # of the crude error: only a control that fits the model's form leaves so little
+)
 _SELDOM = 30
 # Of a standard error. Scouts seldom take the likeliest way, so they understate what they find.
 _WORTH_MENTIONING = 0.05
