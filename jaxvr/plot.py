@@ -245,13 +245,40 @@ def sweep(result: Sweep, parameter: str | None = None, ax: Any = None) -> Any:
 
 def _curves_at(x: np.ndarray, name: str, result: Sweep, ax: Any) -> Any:
     """A sweep of histograms or of curves over time: one curve for each point."""
-    is_law = "edges" in result[0].choices
-    ax = _axes(ax, *(("value", "share") if is_law else ("time", "mean")))
+    edges = result[0].choices.get("edges")
+    ax = _axes(ax, "time", _over_time(result[0])) if edges is None else _law_axes(ax, edges)
     for at, point, colour in zip(x, result.estimates, _colours(len(x)), strict=True):
         for i, curve in enumerate(_columns(point)):
-            _band(ax, point.choices, curve, colour, None if i else f"{name} = {at:g}")
-    _legend(ax, len(x))
+            heights = curve if edges is None else _heights(curve, point.choices["edges"])
+            _band(ax, point.choices, heights, colour, None if i else f"{name} = {at:g}")
+    if edges is not None:
+        ax.set_ylim(bottom=0)
+    _legend(ax, len(x), _level(result[0]))
     return ax.figure
+
+
+def _over_time(estimate: Estimate) -> str:
+    if "estimator" in estimate.choices:
+        return "slope"
+    return "mean" if "times" in estimate.choices else "average in the slice"
+
+
+def _is_even(edges: Sequence[float]) -> bool:
+    widths = np.diff(_finite(edges))
+    return np.allclose(widths, widths[0], atol=0)
+
+
+def _heights(curve: np.ndarray, edges: Sequence[float]) -> np.ndarray:
+    return curve if _is_even(edges) else curve / np.diff(_finite(edges))
+
+
+def _law_axes(ax: Any, edges: Sequence[float]) -> Any:
+    ax = _axes(ax, "value", "share" if _is_even(edges) else "share per unit of value")
+    place = {"xycoords": ("data", "axes fraction"), "ha": "center"}
+    for end, mark in ((0, "-∞"), (-1, "∞")):
+        if np.isinf(edges[end]):
+            ax.annotate(mark, (_finite(edges)[end], 0.03), **place)
+    return ax
 
 
 def histogram(estimate: Estimate, log: bool = False, ax: Any = None) -> Any:
@@ -267,25 +294,11 @@ def histogram(estimate: Estimate, log: bool = False, ax: Any = None) -> Any:
     """
     if "edges" not in estimate.choices or np.ndim(estimate.value) != 1:
         raise ModelError("This is not the estimate of a Histogram.")
-    edges, curve = _finite(estimate.choices["edges"]), _columns(estimate)[0]
-    widths = np.diff(edges)
-    is_even = np.allclose(widths, widths[0])
-    curve = curve if is_even else curve / widths
-    ax = _axes(ax, "value", "share" if is_even else "share per unit of value")
-    ax.bar(edges[:-1], curve[0], widths, align="edge", color=_BLUE, alpha=0.3, edgecolor="white")
-    _band(ax, estimate.choices, curve, _BLUE, "estimate", 0.45)
-    for edge, given, sign in zip(
-        edges[[0, -1]], np.take(estimate.choices["edges"], [0, -1]), "-+", strict=True
-    ):
-        if np.isinf(given):
-            ax.annotate(
-                f"{sign}∞",
-                (edge, 0),
-                xycoords=("data", "axes fraction"),
-                xytext=(0, 8),
-                textcoords="offset points",
-                ha="center",
-            )
+    given = estimate.choices["edges"]
+    ax, edges, curve = _law_axes(ax, given), _finite(given), _heights(_columns(estimate)[0], given)
+    bars = {"align": "edge", "color": _GREY, "alpha": 0.15, "edgecolor": "white"}
+    ax.bar(edges[:-1], curve[0], np.diff(edges), **bars)
+    _band(ax, estimate.choices, curve, _BLUE, "estimate", 0.35)
     if log and (curve[0] > 0).any():
         ax.set_yscale("log")
         ax.set_ylim(bottom=min(curve[0][curve[0] > 0].min(), curve[2][curve[2] > 0].min()) / 3)
@@ -310,8 +323,7 @@ def trajectory(estimate: Estimate, names: Sequence[str] | None = None, ax: Any =
     curves = _columns(estimate)
     if names is not None and len(names) != len(curves):
         raise ModelError(f"There are {len(curves)} curves, but {len(names)} names.")
-    is_slope = "estimator" in estimate.choices
-    ax = _axes(ax, "time", "slope" if is_slope else "mean")
+    ax = _axes(ax, "time", _over_time(estimate))
     labels = names or [f"[{i}]" if len(curves) > 1 else "estimate" for i in range(len(curves))]
     for curve, label, colour in zip(curves, labels, _colours(len(curves)), strict=True):
         _band(ax, estimate.choices, curve, colour, str(label))

@@ -26,6 +26,7 @@ from jaxvr._questions.reading import steps_needed
 
 MOST_OVER_TIME = 4000  # times, times the numbers of the reward
 _SNAPSHOTS = 32
+_ON_A_LATTICE = 0.1  # of the values recur; a few atoms in a continuous law make far fewer
 _SPREAD_COLUMNS = 48  # of one reward's controls over the time; each needs 16 replications
 NO_TIME = (
     "Too little time was spent in this slice to average over. If episodes can end before it, run "
@@ -172,12 +173,13 @@ class Collector(Source):
             seen.append(run.gathered(run.lanes.memory[0]))
         main.steps, main.signalled = job.steps, main.signalled or job.signalled
         values, weights = np.moveaxis(np.array(seen), 1, 0)
-        # One replication may show a value twice, but two share one only on a lattice.
-        recurs = np.mean([len(np.unique(row[row != np.median(row)])) for row in values])
-        on_lattice = (
-            recurs < 0.9 * np.mean(values != np.median(values, axis=1)[:, None]) * run.count
-        )
+        on_lattice = np.mean(list(map(_share_that_recur, values))) > _ON_A_LATTICE
         return Observations(values.ravel(), weights.ravel(), 2.0 * run.count, bool(on_lattice))
+
+
+def _share_that_recur(values: np.ndarray) -> float:
+    """Of the distinct values that the replications have at one step."""
+    return float(np.mean(np.unique(values, return_counts=True)[1] > 1))
 
 
 class _Latest(Meter):

@@ -208,7 +208,9 @@ class WindowSampler(Sampler):
     def doubts(self) -> tuple[Doubt, ...]:
         if self.mixing != Mixing.SETTLED:
             return doubts_of(self.mixing)
-        if not self.settled or self._first_kept() != self.warmup:
+        # A warm-up that was lengthened only to keep up with the run has already passed its test.
+        is_tested = self.automatic and self.testable
+        if not self.settled or (self._first_kept() != self.warmup and not is_tested):
             return doubts_of(Mixing.DRIFTING)
         if self._drifting() or self._too_short_for_the_pilot():
             return doubts_of(Mixing.DRIFTING) if self.automatic else (SHORT_WARMUP,)

@@ -137,13 +137,15 @@ class _Tolerant(Stop):
     def shortfall(self, reading: Reading) -> float:
         """How many times longer the run must be."""
         wanted = self.tolerance(reading.reference)
+        if not math.isfinite(reading.half_width):
+            return math.inf
         if reading.half_width <= wanted:
             return (reading.half_width / wanted) ** 2 if wanted else 0.0
         return min(reading.half_width / wanted, 1e100) ** 2 if wanted > 0 else math.inf
 
     def unmet(self, job: Job, reading: Reading) -> Reading:
         """`reading`, with a doubt if it is less precise than was asked."""
-        if self.shortfall(reading) <= 1 or job.interrupted or math.isnan(reading.value):
+        if self.shortfall(reading) <= 1 or job.interrupted or not math.isfinite(reading.value):
             return reading
         near_zero = self.absolute is None and abs(reading.reference) < reading.half_width
         advice = (

@@ -13,7 +13,7 @@ from jaxvr._errors import ModelError, one_of
 from jaxvr._storage.atomic import replacing
 
 Panel = tuple[str, Callable[..., Any]]  # a title, and a function that draws on `ax`
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_NUMBERS = 12, 20
 
 
 def available() -> bool:
@@ -53,7 +53,21 @@ def drawing(estimate: vr.Estimate) -> Callable[..., Any]:
     if "edges" in estimate.choices:
         return vr.plot.histogram
     is_over_time = {"times", "time_edges"} & estimate.choices.keys()
-    return vr.plot.trajectory if is_over_time else vr.plot.convergence
+    if is_over_time:
+        return vr.plot.trajectory
+    return _each_number if np.ndim(estimate.value) else vr.plot.convergence
+
+
+def _each_number(estimate: vr.Estimate, ax: Any) -> None:
+    rows = estimate.records()[:_MOST_NUMBERS]
+    value, low, high = (np.array([row[key] for row in rows]) for key in ("value", "low", "high"))
+    ax.errorbar(
+        value, range(len(rows)), xerr=np.abs([value - low, high - value]), fmt="o", capsize=4
+    )
+    ax.set_yticks(range(len(rows)), [row["component"] for row in rows])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel("estimate and interval")
+    ax.spines[["top", "right"]].set_visible(False)
 
 
 def of_estimates(found: dict[str, vr.Estimate]) -> list[Panel]:

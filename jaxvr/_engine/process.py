@@ -51,7 +51,7 @@ class Process(eqx.Module):
 
     def rows(self, meter: Meter) -> slice:
         """Where the columns of `meter` are in the sums."""
-        spans = cached(self, "spans", self._spans)
+        spans = cached(self, "spans", lambda: self._spans())  # binding a Module's method is slow
         if isinstance(meter, Part) and id(meter) not in spans:
             row = spans[id(meter.whole)].start + meter.first
             return slice(row, row + 1)

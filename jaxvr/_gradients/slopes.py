@@ -219,9 +219,10 @@ class _Look:
                 slope, stderr, critical_value(self.plan.job.confidence, freedom) * stderr
             )
 
-        # A level that is certain, as at time 0, has a certain slope.
-        is_exact = not reach or not (level.stderr > _ROUNDING * abs(level.value) or level.doubts)
-        if flat and reach and (slope or reach == MAYBE):
+        # An episode's outcome that is certain, as at time 0, has a certain slope.
+        is_certain = not (self.plan.steady or level.doubts) and level.limits is None
+        is_exact = not reach or (is_certain and level.stderr <= 10 * _ROUNDING * abs(level.value))
+        if flat and not is_exact and (slope or reach == MAYBE):
             is_exact = not self._varies_elsewhere(part, index, sums, slope)
             if has_control and slope and not is_exact:
                 # As for the value: a few unseen excursions, which the score magnifies.

@@ -232,11 +232,10 @@ def ascending(what: str, data: Any, least: int, most: int, finite: bool = True) 
     values = numbers(what, list(data) if isinstance(data, range) and len(data) <= most else data)
     if is_traced(values):
         raise ModelError(f"{what} cannot be traced or differentiated.")
+    given = f"of shape {np.shape(values)}" if np.ndim(values) else "a count; use range or linspace"
     values = np.atleast_1d(values)
     if values.ndim != 1 or not least <= len(values) <= most:
-        raise ModelError(
-            f"{what} must be a list of {least} to {most:,} numbers, not of shape {values.shape}."
-        )
+        raise ModelError(f"{what} must be a list of {least} to {most:,} numbers, not {given}.")
     if (bad := ~np.isfinite(values) if finite else np.isnan(values)).any():
         raise ModelError(f"{what} must be finite, but one is {values[bad.argmax()]}.")
     if (unordered := values[1:] <= values[:-1]).any():

@@ -64,13 +64,15 @@ class Term(Asked):
         with np.errstate(all="ignore"):
             value, slopes = self.value(means.values).ravel(), self.slopes(means.values)
             far = _REACH * means.wobbles()
-            moved = [self.value(means.values + w).ravel() - slopes @ w for w in far]
-            bends = np.abs(np.array(moved) - value) / _REACH**2
+            straight = (slopes @ far.T).T
+            moved = np.array([self.value(means.values + w).ravel() for w in far])
+            bends = np.abs(moved - straight - value) / _REACH**2
+            errors = np.sqrt(np.mean(straight**2, axis=0)) / _REACH
         rows = (slice(*slopes.indptr[i : i + 2]) for i in range(len(value)))
         weights = (Weights(slopes.indices[row], slopes.data[row]) for row in rows)
         return [
-            means.measure(number, own, self.guides).allowing_for(bend, self.if_bent)
-            for number, own, bend in zip(value, weights, bends.T, strict=True)
+            means.measure(number, own, self.guides).allowing_for(bend, error, self.if_bent)
+            for number, own, bend, error in zip(value, weights, bends.T, errors, strict=True)
         ]
 
     def readings(self, means: Means) -> list[Reading]:

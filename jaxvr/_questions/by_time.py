@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxvr._checks.shape import EASY_SKEW, is_skewed, skewness
-from jaxvr._engine.plan import Reading
+from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._errors import ModelError
 from jaxvr._models.edges import ascending
 from jaxvr._models.functions import MOST_COMPONENTS
@@ -83,10 +83,13 @@ class Curve(Term):
     def _along(self, points: list[Measured], means: Means) -> list[Reading]:
         values = np.nan_to_num([point.reading.value for point in points], posinf=0, neginf=0)
         visit, floor = _largest_visit(points, means.unit), LEAST_SCALE * np.abs(values).max()
+        if not visit and self.size > len(points) and all(p.reading.flat for p in points):
+            visit = np.abs(values).max() * means.unit  # a constant among others, such as a total
         readings = []
         for index, (point, value) in enumerate(zip(points, values, strict=True)):
             if index == 0 and self.starts_certain and point.reading.flat:
-                reading = dataclasses.replace(point.reading, flat=False)
+                lasting = tuple(Doubt(each.message, False) for each in point.reading.doubts)
+                reading = dataclasses.replace(point.reading, flat=False, doubts=lasting)
             elif visit and _is_sparse(point):
                 # As many unseen paths as an empty count allows, each as unusual as any seen.
                 unseen = -math.log((1 - means.confidence) / 2)

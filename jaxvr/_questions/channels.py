@@ -13,6 +13,7 @@ from jaxvr._checks.shape import MOST_SKEW, is_skewed
 from jaxvr._engine.plan import Channel, Doubt, Plan, Reading, Sample
 from jaxvr._linalg.regression import fit_ratio, norm
 from jaxvr._models.base import Meter, cached
+from jaxvr._models.columns import Part
 from jaxvr._models.rewards import EventReward
 from jaxvr._models.tables import EPSILON
 from jaxvr._questions.dilution import least_share, share_to_restore
@@ -108,9 +109,9 @@ def read_channel(average: Average, sample: Sample) -> Reading:
     if flat and crude and average.has_control and sample.examined and varies_elsewhere(run):
         # A few unseen excursions, each about as large as the crude sum over one warm-up.
         stderr = max(stderr, 1.5 * crude * math.sqrt(plan.pilot.warmup / sample.steps))
-    # Events were seen, at a rate that is the same in every state that the run has met.
-    is_steady_rate = flat and isinstance(channel.reward, EventReward) and bool(run.raw_value)
-    if is_steady_rate:
+    is_constant = flat and bool(run.raw_value) and _may_be_constant(run, raw_residual, rounding)
+    if is_constant:
+        # A few unseen excursions, each with a reward that differs by its own size.
         stderr = max(stderr, 1.5 * abs(run.raw_value) * unit_of(plan, sample))
     if channel.crude_variance is not None:
         variance = channel.crude_variance(lambda m: sample.units[plan.process.rows(m)], time)
@@ -135,7 +136,7 @@ def read_channel(average: Average, sample: Sample) -> Reading:
             average.residual,
             raw_residual if average.has_control else None,
             None if sample.pieces is None else average.raw_residual_of(sample.pieces),
-            None if is_steady_rate or (flat and _is_exact(run, reading, average)) else NO_VARIANCE,
+            None if is_constant or (flat and _is_exact(run, reading, average)) else NO_VARIANCE,
             simulated=run,
         )
         reading = examine(reading, evidence)
@@ -143,6 +144,16 @@ def read_channel(average: Average, sample: Sample) -> Reading:
     if bounded is not None and bounds_are_better(plan, reading, bounded):
         return dataclasses.replace(bounded, totals=reading.totals)
     return reading
+
+
+def _may_be_constant(run: Simulated, raw_residual: np.ndarray, rounding: float) -> bool:
+    """A rate of events, or one number of an array such as a total, need not vary."""
+    channel = run.channels[0][0]
+    if run.plan.model.has_matrix or run.has_one_path:
+        return False  # there it can be shown
+    is_rate = isinstance(channel.reward, EventReward)
+    is_raw_flat = norm(raw_residual) <= rounding * run.sample.units[0].sum()
+    return bool(is_raw_flat and (is_rate or isinstance(channel.raw, Part)))
 
 
 def _is_exact(run: Simulated, reading: Reading, average: Average) -> bool:

@@ -42,8 +42,11 @@ class Measured:
     def but(self, **changes: object) -> "Measured":
         return dataclasses.replace(self, reading=dataclasses.replace(self.reading, **changes))  # type: ignore[arg-type]
 
-    def allowing_for(self, bends: np.ndarray, message: str) -> "Measured":
-        """With a doubt if the question strays from its tangent by much beside its error."""
+    def allowing_for(self, bends: np.ndarray, error: float, message: str) -> "Measured":
+        """With a doubt if the question strays from its tangent by much beside its error.
+
+        That `error` is the one before any controls are borrowed.
+        """
         reading, rounding = self.reading, 1e-9 * abs(self.reading.value)
         if not (np.isfinite(bends).all() and math.isfinite(reading.value + reading.stderr)):
             if math.isfinite(reading.value) and reading.stderr == math.inf and self.evidence:
@@ -53,11 +56,11 @@ class Measured:
         bend = math.sqrt((bends**2).mean())
         if bend <= rounding:
             return self
-        if bend > _MOST_BEND * reading.stderr * math.sqrt(reading.variance_reduction or 1):
+        if bend > _MOST_BEND * max(reading.stderr, error):
             doubt = Doubt(message, not self.is_final)
             return self.but(doubts=(doubt,), half_width=reading.half_width + float(bends.max()))
         # Borrowed controls cancel only the linear part of the error, so the rest may outweigh it.
-        widening = math.hypot(1, _BEND_IN_ERRORS * bend / reading.stderr)
+        widening = math.hypot(1, _BEND_IN_ERRORS * bend / (reading.stderr or math.inf))
         gain = reading.variance_reduction and reading.variance_reduction / widening**2
         sizes = {"stderr": widening * reading.stderr, "half_width": widening * reading.half_width}
         return self.but(**sizes, variance_reduction=gain, flat=False) if widening > 1.02 else self

@@ -131,7 +131,7 @@ class _Borrowed:
             return
         self.ratios = units[self.rows].sum(axis=1) / means.time
         self.shifts = np.array([*(a.ratio - a.raw_ratio for a in self.averages), *self.ratios])
-        columns = self._columns(units)
+        self._of_units = columns = self._columns(units)
         # A control that hardly acted has not shown that its mean is zero.
         usable = np.array([c.any() and not is_skewed(c, MOST_SKEW) for c in columns])
         lengths = np.where(usable, norm(columns), np.inf)[:, None]
@@ -152,4 +152,9 @@ class _Borrowed:
             removed, least = along @ self.basis, least_share(plan, self.means.sample)
             along = along * (1 - share_to_restore(residual - removed, removed, least))
         weights = -along @ self.to_basis
-        return lambda sums: weights @ self._columns(sums), float(weights @ self.shifts)
+
+        def change(sums: np.ndarray) -> np.ndarray:
+            is_known = sums is self.means.sample.units
+            return weights @ (self._of_units if is_known else self._columns(sums))
+
+        return change, float(weights @ self.shifts)

@@ -150,3 +150,11 @@ def test_the_difference_of_two_quantiles():
 def test_methods_are_compared_on_the_hardest_number():
     table = vr.compare(chain(), np.c_[LENGTHS, LENGTHS**2], [vr.Crude(), vr.Smoothing(9)], **SHORT)
     assert "interval of [1]" in repr(table) and len(table.records()) == 4
+
+
+def test_a_lifetime_with_one_path_has_a_certain_slope():
+    def build(rate):
+        return vr.EventModel([[-1]], lambda x, rate: [rate * x[0]], [5], rate), lambda x, args: 1.0
+
+    found = vr.gradient(build, 1.0, analysis=vr.FiniteHorizon(until=lambda x, args: x[0] == 0))
+    assert found.ok and found.value == pytest.approx(-137 / 60)

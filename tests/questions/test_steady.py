@@ -13,7 +13,7 @@ from scipy import stats
 import jaxvr as vr
 from jaxvr._models.bins import Bins
 from tests.helpers import assert_near, dense_variance, first, flagged, itself, random_matrix
-from tests.questions.cases import LENGTHS, ROOM, assert_inside, chain, queue, steady_law
+from tests.questions.cases import LENGTHS, ROOM, assert_inside, chain, law_at, queue, steady_law
 
 pytestmark = pytest.mark.statistical
 SHORT = {"stop": vr.Steps(2000), "replications": 512}
@@ -188,3 +188,34 @@ def test_bins_agree_with_a_search_at_and_beside_every_edge(edges, is_even, atoms
     expected = np.digitize(values, edges) + atoms * np.digitize(values, edges, right=True)
     with jax.enable_x64():
         assert np.array_equal(Bins(edges, atoms)(jnp.resize(values, 92))[: len(values)], expected)
+
+
+def test_a_bottom_that_is_never_seen_or_exactly_controlled_is_named():
+    pool, stop = (
+        vr.EventModel([[1], [-1]], lambda x, args: [3.0, 1.0 * x[0]], [0]),
+        vr.Precision(0.01, max_seconds=4),
+    )
+    flagged(
+        "bottom of the ratio", vr.estimate, pool, vr.Ratio(first, lambda x, a: x[0] > 40), stop=stop
+    )
+    exact = {"method": vr.PoissonControl(vr.Polynomial(1)), **SHORT}
+    flagged(
+        "bottom of the ratio", vr.estimate, pool, vr.Ratio(first, lambda x, a: x[0] - 3), **exact
+    )
+
+
+def test_a_constant_does_not_spoil_an_array():
+    def with_total(x, args):
+        return [x[0], ROOM + 0 * x[0]]
+
+    assert_inside(vr.estimate(queue(), with_total), np.array([MEAN, ROOM]))
+    over_time = vr.estimate(queue(), with_total, analysis=vr.FiniteHorizon(times=[0, 1]))
+    assert_inside(over_time, np.array([[0, ROOM], [law_at(1) @ LENGTHS, ROOM]]))
+
+
+def test_an_atom_does_not_widen_the_other_quantiles():
+    """By the delta method the error is that of the share, over the density."""
+    model, point = vr.zoo.waiting_time(0.5).model, 2 * math.log(10)
+    asked = {"point": vr.Quantile(itself, 0.95), "share": lambda w, args: w > point}
+    found = vr.estimate(model, asked, method=vr.Crude(), **SHORT)
+    assert found["point"].stderr == pytest.approx(found["share"].stderr / 0.025, rel=0.12)
