@@ -155,25 +155,28 @@ class _Law:
         return np.arange(1.0, len(self.shares)), np.repeat(self.asked.edges, 2)
 
     def _limits(self, level: float, half_width: float) -> tuple[float, float]:
-        ends = []
+        ends, value = [], self._value(self.position(level))
         for side in (-1, 1):
             reached = level + side * half_width
             position = self.position(reached)
             if self._is_outside(position) or not 0 < reached <= self.running[-1]:
                 ends.append(side * math.inf)
             else:
-                ends.append(
-                    self._value(position) + side * self._doubt_within(math.ceil(position) - 1)
-                )
+                reach = abs(self._value(position) - value)
+                bow, gap = self._doubt_within(math.ceil(position) - 1)
+                # A bias that is small beside the error hardly lowers the coverage.
+                widening = math.hypot(reach, 2 * bow) - reach + gap
+                ends.append(self._value(position) + side * widening)
         return ends[0], ends[1]
 
-    def _doubt_within(self, index: int) -> float:
-        """How far a straight line across a bin may be from the true values."""
+    def _doubt_within(self, index: int) -> tuple[float, float]:
+        """How far a straight line across a bin may be from the truth: by a bow, and by gaps."""
         if index % 2:
-            return 0.0
+            return 0.0, 0.0
         edge, widths = index // 2, np.diff(self.asked.edges)
         near = slice(max(edge - 2, 0), edge + 1)
         densities = self.shares[2:-1:2][near] / widths[near]
         # A density that changes by a factor across the bins on either side bows the line.
         bow = np.ptp(np.log(densities)) / 16 if densities.all() else 1.0
-        return float(min(widths[edge - 1] * bow + self.asked.gaps[edge], widths[edge - 1]))
+        width = float(widths[edge - 1])
+        return width * min(bow, 0.5), min(float(self.asked.gaps[edge]), width)

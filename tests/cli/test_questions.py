@@ -1,48 +1,33 @@
 """`--quantile`, `--histogram` and `--times`, in commands, studies and plots."""
 
 import csv
-import json
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import jaxvr as vr
-from jaxvr._cli import main as cli
 from tests.questions.cases import LENGTHS, chain, law_at, steady_law
 
 QUEUE = "zoo:mm1,load=0.7,capacity=8"
 
 
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compilations", lambda: None)
-    yield
-    pyplot.close("all")
-
-
-def answers(capfd, *words):
-    assert cli.main([*words, "--json"]) == 0
-    return json.loads(capfd.readouterr().out)["estimates"]
-
-
 @pytest.mark.parametrize("command", ["estimate", "exact"])
-def test_the_three_flags(command, capfd, tmp_path):
-    both = ["--quantile", "0.5", "--quantile", "0.9", "--histogram", "0:3:1,inf"]
-    found = answers(capfd, command, QUEUE, *both, "--plot", "law.png")
+def test_the_three_flags(command, jaxvr, tmp_path):
+    both = "--quantile 0.5 --quantile 0.9 --histogram 0:3:1,inf"
+    found = jaxvr(f"{command} {QUEUE} {both} --plot law.png --json")
     law = steady_law()
     assert found["reward quantile"]["value"] == [1, 5]
     assert found["reward histogram"]["value"] == pytest.approx([*law[:3], law[3:].sum()])
-    found = answers(capfd, command, QUEUE, "--times", "0:0.3:0.1", "--plot", "path.png")
+    found = jaxvr(f"{command} {QUEUE} --times 0:0.3:0.1 --plot path.png --json")
     assert found["reward"]["value"] == pytest.approx([law_at(t / 10) @ LENGTHS for t in range(4)])
     assert (tmp_path / "law.png").exists() and (tmp_path / "path.png").exists()
 
 
-def test_a_quantile_of_a_file(capfd):
+def test_a_quantile_of_a_file(jaxvr):
     values = np.random.default_rng(0).exponential(size=20_000)
     np.savetxt("waits.csv", values, header="wait", comments="")
-    found = answers(capfd, "analyse", "waits.csv", "--quantile", "0.9")["wait"]
+    found = jaxvr("analyse waits.csv --quantile 0.9 --json")["wait"]
     assert abs(found["value"] - np.log(10)) < 4 * found["stderr"] < 0.2
 
 
@@ -57,18 +42,17 @@ def test_a_quantile_of_a_file(capfd):
         (["--times", "1", "--analysis", "batches"], "steady state"),
     ],
 )
-def test_bad_flags_are_named(words, message, capfd):
-    assert cli.main(["estimate", QUEUE, *words]) == 2
-    assert message in capfd.readouterr().err
+def test_bad_flags_are_named(words, message, jaxvr):
+    assert message in jaxvr(" ".join(["estimate", QUEUE, *words]), 2)
 
 
-def test_a_study_has_a_row_for_each_number(tmp_path):
+def test_a_study_has_a_row_for_each_number(jaxvr, tmp_path):
     (tmp_path / "study.toml").write_text(
         f'[[models]]\nmodel = "{QUEUE}"\n'
         f'[[models]]\nmodel = "{QUEUE}"\nhistogram = [0, 1, 2]\n'
         f'[[models]]\nmodel = "{QUEUE}"\ntimes = "1:2:1"\ngradients = ["load"]\nrelative = 0.05\n'
     )
-    assert cli.main(["run", "study.toml"]) == 0
+    jaxvr("run study.toml")
     with open("study-results/results.csv", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     assert [row["component"] for row in rows] == ["", "[0, 1)", "[1, 2)", *["t = 1", "t = 2"] * 2]
@@ -91,3 +75,4 @@ def test_plots_show_their_bands():
     assert figure.axes[0].lines[1].get_ydata().tolist() == path.value[:, 1].tolist()
     with pytest.raises(vr.ModelError, match="not over time"):
         vr.plot.trajectory(law)
+    pyplot.close("all")
