@@ -44,6 +44,9 @@ class Process(eqx.Module):
     gap: int = eqx.field(static=True, default=0)
     slots: int = eqx.field(static=True, default=0)  # the kept states that one call hands over
 
+    # Equinox would flatten the whole process each time that a method is looked up.
+    __getattribute__ = object.__getattribute__
+
     @property
     def size(self) -> int:
         """The number of rows of sums."""
@@ -51,7 +54,7 @@ class Process(eqx.Module):
 
     def rows(self, meter: Meter) -> slice:
         """Where the columns of `meter` are in the sums."""
-        spans = cached(self, "spans", lambda: self._spans())  # binding a Module's method is slow
+        spans = cached(self, "spans", self._spans)
         if isinstance(meter, Part) and id(meter) not in spans:
             row = spans[id(meter.whole)].start + meter.first
             return slice(row, row + 1)
