@@ -173,6 +173,8 @@ class _Products(Family):
         return values[:, 0], _expected_change(values, chances)
 
     def folded(self, weights: np.ndarray) -> Meter:
+        if len(weights) > 1:
+            return _SharedDrift(self, weights)
         left, right, first, second = _halves(len(self.mean), self.degree)
         matrix = np.zeros((len(weights), len(left), len(right)), self.mean.dtype)
         matrix[:, first, second] = weights
@@ -210,3 +212,28 @@ class _FoldedProducts(Meter):
             g += (left[rows] * mixed).sum(axis=1)
         g = compute_once(g).astype(float)
         return _expected_change(g.reshape(self.size, len(chances) + 1, -1), chances)
+
+
+class _SharedDrift(Meter):
+    """For several rewards: the drift of every feature once, and then one matrix product."""
+
+    family: _Products
+    weights: Any  # (rewards, features)
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def work(self) -> int:
+        successors, (rewards, features) = self.family.successors, self.weights.shape
+        each = 30 * len(self.family.mean) + features
+        return each * (successors.count + 1) + rewards * features // 4 + successors.work()
+
+    def read(self, move: Move, memory: PyTree) -> Array:
+        states, chances = self.family.successors(move, None)
+        factors = self.family.factors(states)
+        left, right = (f.reshape(len(f), len(chances) + 1, -1) for f in factors)
+        _, _, first, second = _halves(len(self.family.mean), self.family.degree)
+        # Products of two float32 numbers are exact in float64.
+        values = left[first].astype(float) * right[second]
+        return self.weights @ compute_once(_expected_change(values, chances))

@@ -16,7 +16,7 @@ from jaxvr._models.base import Meter
 _GAPS = (1, 3, 11, 19, 31, 61, 127, 251, 509)
 _KEPT_IN_A_TRIAL = 2**16
 # A run of fixed length cannot make up for the variance that a gap adds.
-_TOLERABLE_LOSS, _FEWEST_KEPT = 1.2, 32
+_TOLERABLE_LOSS, _FEWEST_KEPT, _DEAREST_CONTROL = 1.2, 32, 4
 # The skewness at which a run may stop, less a margin: it meets longer tails than a trial does.
 _TOLERABLE_SKEW = 0.1
 
@@ -142,11 +142,11 @@ def best_gap(plan: Plan, first: Trial) -> Trial:
     """From a first trial, the gap that is predicted to finish soonest."""
     best, place = first, _GAPS.index(first.gap)
     if plan.job.length is not None:
-        # Shorten it while that clearly saves variance, up to ten times the cost of a crude step.
-        step, kept = _works(plan)
-        for gap in (gap for gap in _GAPS[:place][::-1] if kept / gap < 10 * step):
+        # Shorten it while that clearly saves variance, up to a few times the cost of a crude step.
+        most = _DEAREST_CONTROL * plan.dynamics.work()
+        for gap in (gap for gap in _GAPS[:place][::-1] if _works(plan)[1] / gap < most):
             other = trial(plan, gap, best.means)
-            if (best.shares < _TOLERABLE_LOSS * other.shares).all():
+            if np.median((best.shares + 1e-30) / (other.shares + 1e-30)) < _TOLERABLE_LOSS:
                 break
             best = other
         return best
