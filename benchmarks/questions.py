@@ -18,7 +18,7 @@ from scipy import stats
 import jaxvr as vr
 
 TURNS = 3
-LENGTHS = (2_000, 100_000)  # steps of each of 2,048 replications
+LENGTHS = (2_000, 50_000)  # steps of each of 2,048 replications
 METHODS = {"Crude": vr.Crude(), "Auto": vr.Auto()}
 
 
@@ -30,7 +30,7 @@ def _pairs() -> dict[str, tuple[Any, ...]]:
     all_along = vr.FiniteHorizon(times=np.linspace(0.2, 10, 50))
 
     def twenty(x: Any, args: Any) -> Any:
-        return jnp.concatenate([x, x**2, x == 0, x > 5])
+        return jnp.concatenate([x, x == 0, x > 2, x > 5])
 
     return {
         "tandem, 60 bins": (line, (total, None), (vr.Histogram(total, range(61)), None)),
@@ -59,19 +59,20 @@ def costs(methods: list[str]) -> None:
                     print_row(case, method, steps, one, many, many / one)
 
 
-def tail() -> None:
-    model, total = vr.zoo.tandem()
-    truth = stats.nbinom.sf(39, 5, 0.2)
-    print_header(["P(40 or more in the tandem), as", "estimate", "true", "variance /"])
-    for name, asked in {
-        "a reward": lambda x, args: x.sum() >= 40,
-        "a bin": vr.Histogram(total, [40, np.inf]),
-    }.items():
-        found = vr.estimate(model, asked, stop=vr.Precision(0.001))
-        print_row(name, f"{np.ravel(found.value)[0]:.5f}", f"{truth:.5f}", found.variance_reduction)
+def tails() -> None:
+    model, _ = vr.zoo.tandem()
+    print_header(["chance in the tandem of", "estimate", "true", "variance /"])
+    for name, reward, truth in [
+        ("10 or more at the first station", lambda x, args: x[0] >= 10, 0.8**10),
+        ("15 or more at the last", lambda x, args: x[-1] >= 15, 0.8**15),
+        ("30 or more in all", lambda x, args: x.sum() >= 30, stats.nbinom.sf(29, 5, 0.2)),
+        ("40 or more in all", lambda x, args: x.sum() >= 40, stats.nbinom.sf(39, 5, 0.2)),
+    ]:
+        found = vr.estimate(model, reward, stop=vr.Steps(30_000))
+        print_row(name, f"{found.value:.5f}", f"{truth:.5f}", found.variance_reduction)
 
 
 if __name__ == "__main__":
     print_machine()
     costs(sys.argv[1:] or list(METHODS))
-    tail()
+    tails()

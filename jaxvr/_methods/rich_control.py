@@ -10,6 +10,7 @@ from jaxvr._engine.pilot import TIME_SHARE
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError
+from jaxvr._linalg.regression import cancelling_weights
 from jaxvr._methods import thinning
 from jaxvr._methods.drift import least_chance
 from jaxvr._methods.kept_fit import Fit, Fitter, pool_of_states
@@ -18,6 +19,7 @@ from jaxvr._models.base import cached, finite_rows
 
 MOST_WEIGHTS = 8000
 _MEASURED = 2**13  # states that set the features' scales
+_CLEAR_GAIN = 1.1  # a blend is judged on the paths that it was fitted to
 _GOOD_GAIN = 1000  # beyond it Galerkin's low degrees cannot win
 
 
@@ -65,17 +67,35 @@ def search(features: RichFeatures, plan: Plan) -> Choice | None:
     fitter.add(_pool(plan))
     best, gap = None, thinning.balanced_gap(blank)
     cost = functools.partial(thinning.seconds_needed, blank)
+    tried: list[Choice] = []
     for fit in fitter.candidates():
         if best is not None and (
             job.expired(TIME_SHARE) or _is_enough(plan, best, fit, cost(best.trial))
         ):
             break
         found = thinning.trial(_folded(plan, family, fit.weights), gap, fit.means)
-        if best is None or cost(found) < cost(best.trial):
-            best = Choice(fit, found)
-    if best is None or not np.isfinite(best.trial.shares).all():
+        tried += [Choice(fit, found)] * bool(np.isfinite(found.shares).all())
+        best = min(tried, key=lambda each: cost(each.trial), default=None)
+    if best is None:
         return None
+    if best.trial.shares.max() > 1 / _GOOD_GAIN and not job.expired(TIME_SHARE):
+        fit = _blended(tried)._replace(means=best.trial.means)
+        found = thinning.trial(_folded(plan, family, fit.weights), gap, fit.means)
+        if _CLEAR_GAIN * cost(found) < cost(best.trial):
+            best = Choice(fit, found)
     return Choice(best.fit, thinning.best_gap(_folded(plan, family, best.fit.weights), best.trial))
+
+
+def _blended(tried: list[Choice]) -> Fit:
+    """For each reward, the mix of the fits that did best on the paths that all trials share.
+
+    Least squares falls short of a reward with a step in it, such as a tail's indicator.
+    """
+    raw = tried[0].trial.residuals[0]
+    controls = np.array([each.trial.residuals[1] - raw for each in tried])
+    mix = [cancelling_weights(controls[:, i], own)[0] for i, own in enumerate(raw)]
+    weights = np.einsum("rf,frw->rw", mix, [each.fit.weights for each in tried])
+    return Fit(max(each.fit.degree for each in tried), "blend", weights, tried[0].fit.means)
 
 
 def _is_enough(plan: Plan, best: Choice, next_fit: Fit, seconds: float) -> bool:

@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     means: np.ndarray
     until_normal: float  # the steps after which the errors would look normal
     seconds: float  # for a step
+    residuals: np.ndarray  # raw and controlled: (2, rewards, replications)
 
 
 def can_thin(plan: Plan) -> bool:
@@ -94,7 +95,7 @@ def trial(plan: Plan, gap: int, means: np.ndarray) -> Trial:
     halves, (step, kept) = np.diff(marks, axis=0), _works(plan)
     seconds = (step + kept / gap) * SECONDS_PER_WORK
     if not np.isfinite(halves).all():
-        return Trial(gap, np.full(len(means), np.inf), means, np.inf, seconds)
+        return Trial(gap, np.full(len(means), np.inf), means, np.inf, seconds, np.zeros(0))
 
     def residuals(meters: list[Meter]) -> np.ndarray:
         rows = [process.rows(meter).start for meter in meters]
@@ -108,7 +109,9 @@ def trial(plan: Plan, gap: int, means: np.ndarray) -> Trial:
     until_normal = run.steps() * (skew.max() / _TOLERABLE_SKEW) ** 2
     rows = [process.rows(channel.folded).start for channel in plan.channels]
     found = marks[-1][rows].sum(axis=1) / marks[-1][0].sum()
-    return Trial(gap, shares, found, float(until_normal), seconds)
+    return Trial(
+        gap, shares, found, float(until_normal), seconds, np.array([raw.sum(axis=0), whole])
+    )
 
 
 def _long_run_shares(raw: np.ndarray, left: np.ndarray, crude: np.ndarray) -> np.ndarray:
