@@ -5,17 +5,17 @@ import dataclasses
 import functools
 import signal
 import threading
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
-
-import jax
 
 from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.default import Automatic
 from jaxvr._analysis.stops import Readings, Stop
 from jaxvr._api.progress import showing
 from jaxvr._checks import sending
+from jaxvr._engine.devices import working_on
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Plan, question_of
 from jaxvr._errors import ModelError, one_of
@@ -78,13 +78,16 @@ def drive(
     model = check_model(model)
     if is_traced((model, rewards)):
         raise ModelError("estimate runs on the host. Under jit, vmap or grad use long_run_average.")
-    with jax.enable_x64():
+    with working_on(request.devices):
         job = Job(request.seed, request.confidence, request.replications, request.devices)
         request.stop.announce(job)
         job.has_controls = not isinstance(request.method, Crude)
         if request.checkpoint is not None:
             job.stored_journal = functools.cache(lambda: stored_journal(request.checkpoint))
-        with _catching_signals(job, request.checkpoint is not None), showing(job, request.progress):
+        # JAX's preemption service takes SIGTERM in a distributed job, and would do nothing.
+        ends_itself = request.checkpoint is not None or job.team.hosts > 1
+        job.watchers.append(_end_if_terminated)
+        with _catching_signals(job, ends_itself), showing(job, request.progress):
             plan = request.analysis.plan(job, model, rewards)
             plan = plan.but(fit=request.fit, in_cycles=request.analysis.uses_cycles)
             if not (plan.steady and model.has_matrix):
@@ -95,7 +98,7 @@ def drive(
                 parts = {"model": (model, identity), "reward": rewards, "seed": job.seed}
                 parts |= {"method": (request.method, request.fit), "analysis": analysis}
                 checkpoint = Checkpoint(request.checkpoint, plan, parts)
-                job.watchers.append(checkpoint.watch)
+                job.watchers.insert(0, checkpoint.watch)
             return _carry_out((prepare or request.method.prepare)(plan), request, checkpoint)
 
 
@@ -107,6 +110,8 @@ def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> d
         chosen = request.analysis.chosen(plan)
         sampler = plan.sampler(plan) if plan.sampler else chosen.sampler(plan)
         analysis, replications = "" if plan.sampler else describe(chosen), sampler.replications
+        if (advice := job.team.advice(replications)) and not job.team.rank:
+            warnings.warn(advice, stacklevel=4)
         before = int(job.remember("steps before the run", lambda: job.steps))
         if checkpoint:
             checkpoint.follow(plan, sampler)
@@ -153,6 +158,11 @@ def _carry_out(plan: Plan, request: Request, checkpoint: Checkpoint | None) -> d
         )
         for name, asked in plan.questions.items()
     }
+
+
+def _end_if_terminated(job: Job) -> None:
+    if job.interrupted == signal.SIGTERM:
+        raise SystemExit(128 + signal.SIGTERM)
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from jaxvr._analysis.regenerative import Regenerative
 from jaxvr._analysis.stops import Steps
 from jaxvr._api.driver import Request, drive
 from jaxvr._api.estimate import request_of
+from jaxvr._engine.devices import working_on
 from jaxvr._engine.plan import FREQUENT, Plan
 from jaxvr._errors import ModelError, one_of, whole
 from jaxvr._gradients import lifting
@@ -71,7 +72,7 @@ def gradient(
         raise ModelError(
             f"{request.method} has no gradient. Use Auto, Crude, PoissonControl or NoiseControl."
         )
-    with jax.enable_x64():
+    with working_on(request.devices):
         problem = _Problem(build, lifting.as_parameters(theta), trace)
         result = problem.solve(request, estimator)
         return announce(_against_baseline(problem, request, result) if baseline else result)

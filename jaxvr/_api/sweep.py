@@ -14,6 +14,7 @@ from jaxvr._api.estimate import request_of
 from jaxvr._api.gradient import gradient
 from jaxvr._checks.evidence import Evidence
 from jaxvr._checks.gate import examine
+from jaxvr._engine.devices import working_on
 from jaxvr._engine.plan import Doubt, Plan, Reading
 from jaxvr._errors import ModelError
 from jaxvr._gradients import lifting
@@ -196,7 +197,7 @@ def sweep(
         return first[-1]
 
     estimates = []
-    with jax.enable_x64():
+    with working_on(request.devices):
         make = lifting.built if lifting.tracing_error(build, points[0]) else lifting.lifted
         pairs = [make(build, theta) for theta in points]
     for model, reward in pairs:

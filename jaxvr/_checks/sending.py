@@ -1,5 +1,7 @@
 """Sending scouts far off, by possible moves only, so that they keep the model's invariants."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jaxvr._engine.kernels import Loaded
+from jaxvr._engine.loops import in_rounds
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
@@ -21,6 +24,8 @@ _LONGEST_BOLD_MARCH = 16  # enough for a few rare events in a row
 _GENTLEST, _STRONGEST = 0.15, 3.0  # the spread of the pushes, in logs of the odds
 _PUSHED_AT_ONCE = 4  # choices, on average: pushing all of very many leads nowhere
 _RIVALS, _ROUNDS = 16, 48
+_MARCH_ROUND = 64  # steps
+_PLAIN_LOOP = functools.partial(lax.fori_loop, np.uint32(0))
 
 
 class Shocks(NamedTuple):
@@ -59,7 +64,7 @@ def depart(plan: Plan, bulk: PyTree, warmup: int, means: np.ndarray) -> Departur
     loaded, key = Loaded(process, job.team.mesh), phase_key(job.seed, job.new_phase("march"))
     lanes = (np.arange(count, dtype=np.uint32), bulk, *orders)
     states, chance, paid, shocks = job.team.map(
-        lambda tile: loaded.call(_march, tile, key, means), lanes, _width(plan)
+        lambda tile: loaded.call(_kernel(plan), tile, key, means), lanes, _width(plan)
     )
     job.steps += longest * count
     return Departure(states, chance, orders[1], paid, shocks)
@@ -73,11 +78,20 @@ def compile_ahead(plan: Plan) -> None:
         states = spread(process.dynamics.initial(), width)
         lanes = (np.arange(width, dtype=np.uint32), states, *orders)
         means = np.zeros(sum(meter.size for meter in process.meters if not meter.is_sparse))
-        Loaded(process, plan.job.team.mesh).compile_ahead(_march, lanes, phase_key(0, 0), means)
+        loaded = Loaded(process, plan.job.team.mesh)
+        loaded.compile_ahead(_kernel(plan), lanes, phase_key(0, 0), means)
 
 
 def _width(plan: Plan) -> int:
-    return 128 * len(plan.job.team.devices)
+    return (128 if plan.job.team.on_cpu else 1024) * len(plan.job.team.devices)
+
+
+def _kernel(plan: Plan) -> Callable:
+    return _march if plan.job.team.on_cpu else _march_in_rounds
+
+
+def _march_in_rounds(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
+    return _march(process, lanes, key, means, functools.partial(in_rounds, length=_MARCH_ROUND))
 
 
 def _tiltable(plan: Plan) -> Process:
@@ -107,7 +121,9 @@ def _orders(
     return Tilt(push[:, order], np.exp(push[:, order]), bold[order]), steps[order]
 
 
-def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
+def _march(
+    process: Process, lanes: tuple, key: Array, means: Array, loop: Callable = _PLAIN_LOOP
+) -> tuple:
     replication, state, tilt, steps = lanes
 
     dense = [meter for meter in process.meters if not meter.is_sparse]
@@ -130,7 +146,7 @@ def _march(process: Process, lanes: tuple, key: Array, means: Array) -> tuple:
     blanks = [jnp.zeros((meter.touched, len(steps))) for meter in sparse]
     entries = [Entries(blank.astype(jnp.int32), blank) for blank in blanks]
     start = (state, nothing[0] + 1, nothing, Shocks(nothing[1:], nothing[1:]), entries)
-    state, chance, paid, shocks, entries = lax.fori_loop(np.uint32(0), steps.max(), body, start)
+    state, chance, paid, shocks, entries = loop(steps.max(), body, start)
     last = [each.dense(meter.size) for each, meter in zip(entries, sparse, strict=True)]
     return state, chance, jnp.vstack([paid, *last]), shocks
 

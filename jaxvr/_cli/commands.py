@@ -17,13 +17,11 @@ import jax
 import numpy as np
 
 import jaxvr as vr
-from jaxvr._cli import analyse, figures, hosts, questions, specs
+from jaxvr._cli import analyse, devices, figures, hosts, questions, specs
 from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
-from jaxvr._engine.team import Team, cores
 from jaxvr._linalg.classes import with_one_class
 from jaxvr._models.finite import FiniteChain
-from jaxvr._storage import tables
 from jaxvr._storage.result import plain
 
 JSON_FORMAT = 1
@@ -223,28 +221,10 @@ def _models(options: Options) -> Output:
 
 
 def _devices(options: Options) -> Output:
-    team, (model, reward) = Team(options.device), vr.zoo.tandem()
-    rows = []
-    for devices in [[device] for device in team.devices] + [team.devices] * (len(team.devices) > 1):
-        settings: dict[str, Any] = {
-            "method": vr.Crude(),
-            "analysis": vr.Replications(0),
-            "devices": devices,
-        }
-        vr.estimate(model, reward, stop=vr.Seconds(0.01), **settings)  # compiles
-        result = vr.estimate(model, reward, stop=vr.Seconds(1), **settings)
-        name = "all together" if len(devices) > 1 else f"{devices[0].platform}:{devices[0].id}"
-        kind = devices[0].device_kind + f", {cores()} cores" * team.on_cpu
-        rows.append(
-            {
-                "device": name,
-                "kind": kind,
-                "million steps a second": result.steps / result.seconds / 1e6,
-            }
-        )
-    return Output(
-        f"jaxvr will use {team.describe()}. Crude steps of zoo:tandem:\n{tables.as_text(rows)}"
-    )
+    if options.check:
+        text, all_agree = devices.check(options.device)
+        return Output(text, ok=all_agree)
+    return Output(devices.speeds(options.device))
 
 
 _COMMANDS = {

@@ -31,6 +31,7 @@ def joined(options: argparse.Namespace) -> Iterator[None]:
     index, (host, _, port) = whole("--process-id", given[2], 0, count - 1), address.rpartition(":")
     if not host or not port.isdecimal():
         raise ModelError(f"--coordinator must be HOST:PORT, not {address!r}.")
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         address,
         count,

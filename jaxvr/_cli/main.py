@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from jaxvr import __version__
@@ -166,8 +165,10 @@ def _parser() -> argparse.ArgumentParser:
     _device_options(run)
 
     command("models", "list the built-in models")
-    _device_options(
-        command("devices", "show the devices that will be used, and measure their speed")
+    devices = command("devices", "show the devices that will be used, and measure their speed")
+    _device_options(devices)
+    devices.add_argument(
+        "--check", action="store_true", help="confirm that they give the CPU's results"
     )
     return parser
 
@@ -178,9 +179,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimateWarning)  # results print their own
+        warnings.filterwarnings("always", "Error reading persistent")  # each entry is mended
         warnings.showwarning = _show_notice
         try:
-            _keep_compilations()
+            from jaxvr._cli import cache
+
+            cache.keep_compilations()
             from jaxvr._cli import commands
 
             return commands.dispatch(options)
@@ -204,23 +208,7 @@ def _cause(error: Exception) -> str:
 
 
 def _show_notice(message: Any, *where: Any, **more: Any) -> None:
-    print(f"jaxvr: note: {message}", file=sys.stderr)
+    from jaxvr._cli import cache
 
-
-def _keep_compilations() -> None:
-    """Use JAX's compilation cache, in the user's cache folder unless they have chosen another."""
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-        folder = (
-            Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual)
-            / "jaxvr"
-        )
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not cache.healed(str(message)):
+        print(f"jaxvr: note: {message}", file=sys.stderr)

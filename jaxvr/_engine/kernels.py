@@ -64,6 +64,11 @@ class Loaded:
         pool(os.getpid(), 1, "compile").submit(self.compiled, kernel, lanes, *shared)
 
 
+def full_precision() -> contextlib.AbstractContextManager:
+    """NVIDIA's cards would round a float32 matrix product's inputs to 11 bits (TF32)."""
+    return jax.default_matmul_precision("highest")
+
+
 @functools.cache
 def pool(process_id: int, threads: int, name: str) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=f"jaxvr-{name}")
@@ -86,18 +91,22 @@ class _Compilation:
     def result(self) -> Any:
         with self._lock:
             if self._done is None:
-                with jax.enable_x64():
+                with jax.enable_x64(), full_precision():
                     self._done = self._compile()
         return self._done
 
     def _compile(self) -> Any:
         width = jax.tree.leaves(self.inputs[1])[0].shape[-1] // self.mesh.size
-        tuned = np.ravel(self.mesh.devices)[0].platform == "cpu" and width > NARROWEST
+        device = np.ravel(self.mesh.devices)[0]
+        tuned = device.platform == "cpu" and width > NARROWEST
         traced = self.jitted().trace(*self.inputs)
-        options = CPU_OPTIONS | _quick_to_compile()
+        if not tuned:
+            return traced.lower().compile()
+        with jax.default_device(device):
+            options = CPU_OPTIONS | _quick_to_compile()
         if self.many_rows or _scatters(traced.jaxpr.jaxpr):
             options.pop(_EMITTERS, None)
-        return traced.lower().compile(options if tuned else None)
+        return traced.lower().compile(options)
 
     def jitted(self) -> Any:
         """The kernel as a function of arrays alone, with its lanes split among the devices."""
@@ -108,10 +117,10 @@ class _Compilation:
             return self.kernel(tree, lanes, *shared)
 
         call.__name__ = self.kernel.__name__
-        specs = (PartitionSpec(), _split(lanes), *[PartitionSpec()] * len(shared))
+        specs = (PartitionSpec(), split_by_lanes(lanes), *[PartitionSpec()] * len(shared))
         whole: Callable = call
         if mesh.size > 1:
-            outputs = _split(jax.eval_shape(call, *self.inputs))
+            outputs = split_by_lanes(jax.eval_shape(call, *self.inputs))
             whole = jax.shard_map(
                 call, mesh=mesh, in_specs=specs, out_specs=outputs, check_vma=False
             )
@@ -127,7 +136,7 @@ def _quick_to_compile() -> dict[str, Any]:
     """Those options that this version of XLA knows."""
     known = {}
     for name, value in _QUICK_TO_COMPILE.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError), jax.default_device("cpu"):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda x: x).lower(0).compile({name: value})
             known[name] = value
     return known
@@ -141,5 +150,5 @@ def _scatters(jaxpr: Any) -> bool:
     )
 
 
-def _split(tree: PyTree) -> PyTree:
+def split_by_lanes(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: PartitionSpec(*[None] * (a.ndim - 1), "lanes"), tree)

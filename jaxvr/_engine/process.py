@@ -1,6 +1,6 @@
 """What the engine runs, and the loops that run it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -113,10 +113,9 @@ def advance(process: Process, lanes: Lanes, key: Array, clock: Array) -> tuple[L
 
     `clock` is (high word, low word, number of steps, steps to the first kept state, gap).
     """
-    loop = _Loop(process, lanes, key, clock)
-    carry = (lanes.state, lanes.memory, process.split(lanes.sums), None)
+    loop = Loop(process, lanes, key, clock)
     if not process.slots:
-        return loop.finished(lax.fori_loop(np.uint32(0), clock[2], loop.body, carry)), ()
+        return loop.finished(lax.fori_loop(np.uint32(0), clock[2], loop.body, loop.start())), ()
     steps, lead, gap = clock[2:]
 
     def stride(slot: Array, outer: tuple) -> tuple:
@@ -128,11 +127,14 @@ def advance(process: Process, lanes: Lanes, key: Array, clock: Array) -> tuple[L
         )
         return end, carry, kept
 
-    # The last stride may end short of a multiple. Its state then fills a slot that nobody reads.
-    strides = 1 + (jnp.maximum(steps, lead) - lead + gap - 1) // gap
-    empty = jax.tree.map(lambda a: jnp.zeros((process.slots, *a.shape), a.dtype), lanes.state)
-    _, carry, kept = lax.fori_loop(np.uint32(0), strides, stride, (np.uint32(0), carry, empty))
+    start = (np.uint32(0), loop.start(), empty_slots(process, lanes))
+    _, carry, kept = lax.fori_loop(np.uint32(0), loop.strides(), stride, start)
     return loop.finished(carry), kept
+
+
+def empty_slots(process: Process, lanes: Lanes) -> PyTree:
+    """The last stride may end short of a kept step. Its state fills a spare slot."""
+    return jax.tree.map(lambda a: jnp.zeros((process.slots + 1, *a.shape), a.dtype), lanes.state)
 
 
 def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> tuple[Lanes, PyTree]:
@@ -140,40 +142,51 @@ def finish_cycles(process: Process, lanes: Lanes, key: Array, clock: Array) -> t
 
     It still moves, which is cheaper than holding it, so its state then means nothing.
     """
-    # One word holds the cycles left and the steps made: each array in a loop has its own cost.
-    loop, allowed = _Loop(process, lanes, key, clock), jnp.minimum(lanes.cycles_left, 2**30)
-    carry = (lanes.state, lanes.memory, process.split(lanes.sums), allowed << 32)
-    carry = lax.fori_loop(np.uint32(0), clock[2], loop.body, carry)
-    left = lanes.cycles_left - allowed + (carry[3] >> 32)
-    return loop.finished(carry)._replace(cycles_left=left), ()
+    loop = Loop(process, lanes, key, clock)
+    carry = lax.fori_loop(np.uint32(0), clock[2], loop.body, loop.start(loop.tally()))
+    return loop.finished(carry), ()
 
 
-class _Loop:
-    """The body that both kernels share."""
+class Loop:
+    """What all stepping kernels share. They carry (state, memory, sums, tally)."""
 
     def __init__(self, process: Process, lanes: Lanes, key: Array, clock: Array) -> None:
         self.process, self.lanes, self.key, self.clock = process, lanes, key, clock
         self.untimed = False  # each step takes one unit of time; known once the body is traced
 
-    def body(self, step: Array, carry: tuple) -> tuple:
+    def start(self, tally: Array | None = None) -> tuple:
+        return self.lanes.state, self.lanes.memory, self.process.split(self.lanes.sums), tally
+
+    def tally(self) -> Array:
+        """The cycles left and the steps made, in one word: each array in a loop has its cost."""
+        return jnp.minimum(self.lanes.cycles_left, 2**30) << 32
+
+    def strides(self) -> Array:
+        steps, lead, gap = self.clock[2:]
+        return 1 + (jnp.maximum(steps, lead) - lead + gap - 1) // gap
+
+    def body(self, step: Array, carry: tuple, replication: Any = None, counts: Any = None) -> tuple:
+        """One step. Where `counts` is false it adds nothing."""
         process, (state, memory, sums, tally) = self.process, carry
-        stream = Stream(self.key, self.lanes.replication, self.clock[1] + step, self.clock[0])
+        replication = self.lanes.replication if replication is None else replication
+        stream = Stream(self.key, replication, self.clock[1] + step, self.clock[0])
         state, memory, values = process.step(state, memory, stream)
         self.untimed = values[0] is None
-        live = None
+        live = counts
         if tally is not None:
-            live = tally >= 2**32
+            live = tally >= 2**32 if counts is None else (tally >= 2**32) & counts
             tally += live * jnp.where(process.dynamics.is_at(state, process.home), 1 - 2**32, 1)
         sums = [_added(*pair, live) for pair in zip(sums, values, strict=True)]
         return state, memory, sums, tally
 
     def finished(self, carry: tuple) -> Lanes:
         state, memory, sums, tally = carry
-        steps = self.clock[2] if tally is None else tally % 2**32
+        steps, left = self.clock[2], self.lanes.cycles_left
+        if tally is not None:
+            steps, left = tally % 2**32, left - (self.tally() >> 32) + (tally >> 32)
         rows = [part.reshape(-1, len(sums[0])) for part in sums[1:]]
         sums = jnp.vstack([sums[0] + steps if self.untimed else sums[0], *rows])
-        steps = self.lanes.steps + steps
-        return self.lanes._replace(state=state, memory=memory, sums=sums, steps=steps)
+        return Lanes(self.lanes.replication, state, memory, sums, self.lanes.steps + steps, left)
 
 
 def read_kept(process: Process, batch: tuple, key: Array, clock: Array) -> Array:
@@ -182,9 +195,16 @@ def read_kept(process: Process, batch: tuple, key: Array, clock: Array) -> Array
     `batch` is (replications, kept states, sums), and `clock` is as for `advance`. A meter is read
     on a move that is made afresh from the kept state, of which XLA computes only what is needed.
     """
-    replication, kept, sums = batch
+    turns, add = kept_reading(process, batch, key, clock, min(len(batch[0]), _READ_AT_ONCE))
+    return lax.fori_loop(np.uint32(0), turns, add, batch[2])
+
+
+def kept_reading(
+    process: Process, batch: tuple, key: Array, clock: Array, width: int
+) -> tuple[Array, Callable]:
+    """How many turns read all kept states, `width` at a time, and what a turn does to the sums."""
+    replication, kept, _ = batch
     steps, lead, gap = clock[2:]
-    width = min(len(replication), _READ_AT_ONCE)
     chunks = len(replication) // width
 
     def add(turn: Array, sums: Array) -> Array:
@@ -203,5 +223,4 @@ def read_kept(process: Process, batch: tuple, key: Array, clock: Array) -> Array
         grown = part(sums) + gap * jnp.concatenate(deviations)
         return lax.dynamic_update_slice_in_dim(sums, grown, first, 1)
 
-    count = (steps + gap - lead) // gap
-    return lax.fori_loop(np.uint32(0), count * chunks, add, sums)
+    return (steps + gap - lead) // gap * chunks, add

@@ -1,6 +1,7 @@
 """Replications in progress: blocks of steps on the devices, and checks on the host between them."""
 
 import copy
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,6 +13,7 @@ from jaxtyping import PyTree
 from jaxvr._engine.job import Job
 from jaxvr._engine.kernels import NARROWEST
 from jaxvr._engine.process import Lanes, Process
+from jaxvr._engine.resident import Resident
 from jaxvr._engine.stepping import Stepping
 from jaxvr._engine.team import select
 from jaxvr._errors import ModelError
@@ -49,15 +51,31 @@ class Run:
         starts = spread(process.dynamics.initial(), 1) if starts is None else starts
         state = select(starts, index % jax.tree.leaves(starts)[0].shape[-1])
         none = np.zeros(len(index), np.int64)
-        self.lanes = Lanes(index, state, (), None, none, none)
+        lanes = Lanes(index, state, (), None, none, none)
+        self._held: tuple[Lanes, np.ndarray] | Resident = (lanes, np.zeros(0))
         self._use(process)
+
+    @property
+    def lanes(self) -> Lanes:
+        return self._on_host()[0]
+
+    @lanes.setter
+    def lanes(self, lanes: Lanes) -> None:
+        self._held = (lanes, self.flushed)
+
+    @property
+    def flushed(self) -> np.ndarray:
+        return self._on_host()[1]
+
+    def _on_host(self) -> tuple[Lanes, np.ndarray]:
+        return self._held.on_host if isinstance(self._held, Resident) else self._held
 
     def _use(self, process: Process) -> None:
         local = len(self.lanes.replication)
         self.process, self._stepping = process, Stepping(self.job.team, process, self.key)
-        self.flushed = np.zeros((process.size, local))
+        nothing = np.zeros((process.size, local))
         memory = spread(tuple(meter.blank() for meter in process.meters), local)
-        self.lanes = self.lanes._replace(memory=memory, sums=self.flushed)
+        self._held = (self.lanes._replace(memory=memory, sums=nothing), nothing)
         self._size_tiles()
         self._block = int(np.clip(_FIRST_BLOCK // (self.count * self._work()), 16, 2**12))
         if local:
@@ -78,7 +96,7 @@ class Run:
         """Go on with the first `count` replications alone."""
         everyone = self.gathered((self.lanes, self.flushed))
         self.count = count
-        self.lanes, self.flushed = jax.tree.map(lambda a: self.own(a[..., :count]), everyone)
+        self._held = jax.tree.map(lambda a: self.own(a[..., :count]), everyone)
         self._size_tiles()
 
     def widen_gap(self, gap: int) -> None:
@@ -126,8 +144,13 @@ class Run:
 
     def advance_to(self, clock: int, share: float = 1.0) -> bool:
         """Step to `clock`, unless `share` of the job's time goes first. It always steps."""
+        team = self.job.team
+        stays = not team.on_cpu and bool(range(self.count)[team.share(self.count)])
         while self.clock < clock:
-            self._run_block(self._stepping.advance, clock, None)
+            if stays:
+                self._advance_in_place(clock)
+            else:
+                self._run_block(self._stepping.advance, clock, None)
             if self.job.expired(share):
                 break
         return self.clock >= clock
@@ -181,21 +204,12 @@ class Run:
 
     def _run_block(self, work: Callable, end: int, live: Any, width: int = 0) -> Any:
         """One block of `work(tile, clock, steps)`. Gives what that returns beside the lanes."""
-        length = min(end - self.clock, _FLUSH - self.clock % _FLUSH)
-        # A block stretches a little, sooner than leave a short one after it.
-        length = length if length < 1.5 * self._block else self._block
+        length = self._block_length(end)
         before = self.lanes if live is None else select(self.lanes, live)
-
-        def call(lanes: Lanes, steps: int) -> tuple[Lanes, Any]:
-            if not (len(lanes.replication) and steps):
-                return lanes, None
-            team, clock = self.job.team, self.clock
-            done = team.map(lambda tile: work(tile, clock, steps), lanes, width or self.width)
-            return (done, None) if isinstance(done, Lanes) else done
-
+        call = functools.partial(self._on_tiles, work, width or self.width)
         began = time.perf_counter()
         after, extra = call(before, length)
-        (taken,) = self.job.team.from_each(time.perf_counter() - began).max(axis=1)
+        taken = self._seconds_since(began)
         if not self._forgiving:
             self._check(before, after, call, length)
         if live is None:
@@ -203,17 +217,51 @@ class Run:
         else:
             self.job.steps += int(self.job.team.from_each((after.steps - before.steps).sum()).sum())
         self.lanes = after if live is None else _replaced(self.lanes, live, after)
+        self._end_block(length, taken, live is None)
+        return extra
+
+    def _advance_in_place(self, end: int) -> None:
+        """One block on an accelerator, where the lanes then stay."""
+        length, advance = self._block_length(end), self._stepping.advance
+        before = self._held
+        if not isinstance(before, Resident):
+            before = Resident.of(self.job.team, *before, self.width)
+        began = time.perf_counter()
+        after = before.after(lambda tile: advance(tile, self.clock, length))
+        is_sound = after.is_sound(self.process.dynamics)
+        taken = self._seconds_since(began)
+        if not (is_sound or self._forgiving):
+            call = functools.partial(self._on_tiles, advance, self.width)
+            self._check(before.on_host[0], after.on_host[0], call, length)
+        self.job.steps += length * self.count
+        self._held = after
+        self._end_block(length, taken, True)
+
+    def _block_length(self, end: int) -> int:
+        length = min(end - self.clock, _FLUSH - self.clock % _FLUSH)
+        # A block stretches a little, sooner than leave a short one after it.
+        return length if length < 1.5 * self._block else self._block
+
+    def _on_tiles(self, work: Callable, width: int, lanes: Lanes, steps: int) -> tuple[Lanes, Any]:
+        if not (len(lanes.replication) and steps):
+            return lanes, None
+        done = self.job.team.map(lambda tile: work(tile, self.clock, steps), lanes, width)
+        return (done, None) if isinstance(done, Lanes) else done
+
+    def _seconds_since(self, began: float) -> float:
+        return float(self.job.team.from_each(time.perf_counter() - began).max())
+
+    def _end_block(self, length: int, taken: float, moved_all: bool) -> None:
         self._move_clock(self.clock + length)
         self.job.poll()
         # Each tile's call has a fixed cost, so with very many tiles a block may last longer.
         allowed = _BLOCK_SECONDS * (max(self.count / 2**17, 1) if self.job.team.on_cpu else 1)
         fits = int(length * allowed / max(taken, 1e-6))
-        if self._is_main and live is None:
+        if self._is_main and moved_all:
             pace = taken / (length * self.count)
             self.job.step_seconds = min(self.job.step_seconds or pace, pace)
         if length >= self._block or fits < length:
             self._block = min(max(fits, length // 4, 8), 16 * length)
-        return extra
 
     def _check(self, before: Lanes, after: Lanes, call: Callable, length: int) -> None:
         dynamics, broken = self.process.dynamics, ~np.isfinite(after.sums).all(axis=0)
@@ -226,10 +274,12 @@ class Run:
         dynamics.check(after.state)
 
     def _move_clock(self, clock: int) -> None:
-        if clock // _FLUSH > self.clock // _FLUSH:
-            self.flushed = self.flushed + self.lanes.sums
-            self.lanes = self.lanes._replace(sums=np.zeros_like(self.flushed))
-        self.clock = clock
+        is_due, self.clock = clock // _FLUSH > self.clock // _FLUSH, clock
+        if is_due and isinstance(self._held, Resident):
+            self._held = self._held.flushed()
+        elif is_due:
+            flushed = self.flushed + self.lanes.sums
+            self._held = (self.lanes._replace(sums=np.zeros_like(flushed)), flushed)
 
     def save(self) -> dict[str, np.ndarray]:
         """Everything needed to go on, over all hosts."""
@@ -243,7 +293,7 @@ class Run:
         stored = [self.own(saved.get(f"lanes/{i}", np.zeros(0))) for i in range(len(leaves))]
         if [(a.shape, a.dtype) for a in stored] != [(a.shape, a.dtype) for a in leaves]:
             raise ModelError("The checkpoint's replications do not fit this job. Use another file.")
-        self.lanes, self.flushed = structure.unflatten(stored)
+        self._held = structure.unflatten(stored)
         self.clock = int(saved["clock"])
 
 

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxvr._engine import process as plain
+from jaxvr._engine import trips
 from jaxvr._engine.kernels import Loaded
-from jaxvr._engine.process import Lanes, Process, advance, finish_cycles, read_kept
+from jaxvr._engine.process import Lanes, Process
 from jaxvr._engine.team import Team
 from jaxvr._models.tables import interleaved
 
@@ -22,6 +25,7 @@ class Stepping:
 
     def __init__(self, team: Team, process: Process, key: np.ndarray) -> None:
         self.process, self.key, self.gap = process, key, process.gap
+        self._team, self._kernels = team, plain if team.on_cpu else trips
         centres = process.centres or (None,) * len(process.meters)
         pairs = list(zip(process.meters, centres, strict=True))
         self._is_stepped = [centre is None for centre in centres]
@@ -44,24 +48,30 @@ class Stepping:
         self._reader = None
         if thinned:
             meters, centres = zip(*thinned, strict=True)
-            self._reader = Loaded(Process(dynamics, meters, centres=centres), team.mesh)
+            reading = Process(dynamics, meters, centres=centres, slots=self.slots)
+            self._reader = Loaded(reading, team.mesh)
 
     def advance(self, tile: Lanes, clock: int, steps: int) -> Lanes:
+        """A tile that is on the devices stays there."""
+        advance, read_kept = self._kernels.advance, self._kernels.read_kept
         if self._reader is None:
             return self._walk.call(advance, tile, self.key, _clock(clock, steps, 0))[0]
         lanes, read = self._stepped_part(tile), tile.sums[self.thinned_rows]
+        xp: Any = np
+        if isinstance(read, jax.Array):
+            xp, (lanes, read) = jnp, self._team.placed((lanes, read))
         for words in self._calls(clock, steps, self.gap):
             lanes, kept = self._walk.call(advance, lanes, self.key, words)
             read = self._reader.call(read_kept, (tile.replication, kept, read), self.key, words)
-        sums = np.empty_like(tile.sums)
-        sums[~self.thinned_rows], sums[self.thinned_rows] = lanes.sums, read
+        order = np.argsort(np.argsort(self.thinned_rows, kind="stable"))
+        sums = xp.concatenate([lanes.sums, read])[order]
         return lanes._replace(sums=sums, memory=self._with_memory(tile, lanes.memory))
 
     def keep(self, tile: Lanes, clock: int, steps: int, gap: int) -> tuple[Lanes, PyTree]:
         """`advance` for a process with no thinned meters, and every `gap`-th state."""
         batches = []
         for words in self._calls(clock, steps, gap):
-            tile, kept = self._walk.call(advance, tile, self.key, words)
+            tile, kept = self._walk.call(self._kernels.advance, tile, self.key, words)
             count = (int(words[2]) + gap - int(words[3])) // gap
             batches.append(jax.tree.map(lambda pile, n=count: np.asarray(pile)[:n], kept))
         return tile, jax.tree.map(lambda *piles: np.concatenate(piles), *batches)
@@ -79,17 +89,19 @@ class Stepping:
         return strides + (rest >= self.gap - strides // self.slots % self.gap)
 
     def finish_cycles(self, tile: Lanes, clock: int, steps: int) -> Lanes:
-        return self._cycles.call(finish_cycles, tile, self.key, _clock(clock, steps, 0))[0]
+        words = _clock(clock, steps, 0)
+        return self._cycles.call(self._kernels.finish_cycles, tile, self.key, words)[0]
 
     def compile_ahead(self, tile: Lanes) -> None:
         """Start on the kernel that a run needs second, while it compiles its first."""
         words = _clock(0, 1, 0)
         if self._reader is not None:
-            kept = jax.tree.map(lambda a: np.empty((self.slots, *a.shape), a.dtype), tile.state)
+            slots = self.slots + 1
+            kept = jax.tree.map(lambda a: np.empty((slots, *a.shape), a.dtype), tile.state)
             batch = (tile.replication, kept, tile.sums[self.thinned_rows])
-            self._reader.compile_ahead(read_kept, batch, self.key, words)
+            self._reader.compile_ahead(self._kernels.read_kept, batch, self.key, words)
         elif self.process.home is not None:
-            self._cycles.compile_ahead(finish_cycles, tile, self.key, words)
+            self._cycles.compile_ahead(self._kernels.finish_cycles, tile, self.key, words)
 
     def _calls(self, clock: int, steps: int, gap: int) -> Iterator[np.ndarray]:
         """The clocks of calls that each fill the slots at most.

@@ -1,19 +1,20 @@
 """The cores, devices and hosts that share a job's replications."""
 
+import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxvr._engine.kernels import NARROWEST, pool
-from jaxvr._errors import ModelError, whole
+from jaxvr._engine.devices import cores, find_devices, is_accelerator, need_float64, working_on
+from jaxvr._engine.kernels import NARROWEST, pool, split_by_lanes
 
 _WIDEST_TILE = 2**20
+_IDLE_BELOW = 1 / 4  # of the lanes that fill a card
 _COPIES_IN_FLIGHT = 16  # of a tile's arrays, as inputs, outputs and temporaries
 
 WIDE_STEP = 400  # numbers computed in a step, from which narrow tiles fill the cache
@@ -23,52 +24,46 @@ class LostProcess(RuntimeError):
     """Another process of a distributed job has gone."""
 
 
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def find_devices(wanted: Any) -> tuple[Any, ...]:
-    """Local devices from None (all), a count, a name such as "gpu" or "gpu:1", or a list."""
-    if isinstance(wanted, Sequence) and not isinstance(wanted, str) and wanted:
-        return tuple(dict.fromkeys(device for each in wanted for device in find_devices(each)))
-    if isinstance(wanted, jax.Device):
-        return (wanted,)
-    present = jax.local_devices()
-    if wanted is None:
-        return tuple(present)
-    found: Sequence[Any] = ()
-    if isinstance(wanted, str) and not wanted.isdecimal():
-        platform, _, index = wanted.lower().partition(":")
-        try:
-            found = jax.local_devices(backend=platform)
-            found = [found[int(index)]] if index else found
-        except (RuntimeError, ValueError, IndexError):
-            found = ()
-    else:
-        count = whole("devices", int(wanted) if isinstance(wanted, str) else wanted, 1)
-        found = present[:count] if count <= len(present) else ()
-    if not found:
-        names = ", ".join(f"{device.platform}:{i}" for i, device in enumerate(present))
-        raise ModelError(
-            f"The device request {wanted!r} cannot be met: this process has {names}. "
-            "For an NVIDIA GPU, install jaxvr[cuda]."
-        )
-    return tuple(found)
-
-
 class Team:
     """Runs kernels over tiles of this host's lanes, and exchanges sums with other hosts."""
 
     def __init__(self, devices: Any = None) -> None:
         self.devices = find_devices(devices)
-        self.on_cpu = self.devices[0].platform == "cpu"
+        self.on_cpu = not is_accelerator(self.devices[0])
+        for device in () if self.on_cpu else self.devices:
+            need_float64(device)
         self.rank, self.hosts = jax.process_index(), jax.process_count()
         self.mesh = Mesh(np.array(self.devices), ("lanes",))
 
     def describe(self) -> str:
-        hosts = f" on each of {self.hosts} hosts" if self.hosts > 1 else ""
-        return f"{len(self.devices)} x {self.devices[0].device_kind}{hosts}"
+        """Every host must call this, as they may have different numbers of devices."""
+        (counts,), kind = self.from_each(len(self.devices)).astype(int), self.devices[0].device_kind
+        if np.ptp(counts):
+            return f"{counts.sum()} x {kind} on {self.hosts} hosts"
+        return f"{counts[0]} x {kind}" + f" on each of {self.hosts} hosts" * (self.hosts > 1)
+
+    def advice(self, replications: int) -> str | None:
+        """How to keep this host's cards busy, if they are not."""
+        if self.on_cpu:
+            return None
+        slurm = [os.environ.get(f"SLURM_{n}") for n in ("GPUS_ON_NODE", "NTASKS", "JOB_NUM_NODES")]
+        if self.hosts > jax.local_device_count() == 1 < int(slurm[0] or 1) and slurm[1] == slurm[2]:
+            return (
+                f"JAX has taken 1 of this host's {slurm[0]} GPUs. Give jax.distributed.initialize "
+                'the address, the count and the index, with cluster_detection_method="deactivate".'
+            )
+        enough = self.lanes_to_fill() * self.hosts
+        if replications >= enough * _IDLE_BELOW:
+            return None
+        return (
+            f"{replications:,} replications leave most of the {self.devices[0].device_kind} idle. "
+            f"Ask for {enough:,}, each with fewer steps if the warm-up is short."
+        )
+
+    def placed(self, tile: PyTree) -> PyTree:
+        """A tile with its lanes split among the devices."""
+        places = jax.tree.map(functools.partial(NamedSharding, self.mesh), split_by_lanes(tile))
+        return jax.device_put(tile, places)
 
     def share(self, count: int) -> slice:
         """This host's part of `count` lanes."""
@@ -83,7 +78,7 @@ class Team:
         sizes = np.diff(count * np.arange(self.hosts + 1) // self.hosts)
         padding = [(0, 0)] * (local.ndim - 1) + [(0, sizes.max() - local.shape[-1])]
         try:
-            parts = np.asarray(multihost_utils.process_allgather(np.pad(local, padding)))
+            parts = _from_every_host(np.pad(local, padding))
         except (RuntimeError, ValueError) as error:
             raise LostProcess(f"Another process of this job was lost: {error}") from None
         return np.concatenate([p[..., :n] for p, n in zip(parts, sizes, strict=True)], axis=-1)
@@ -117,14 +112,13 @@ class Team:
         return max(cores() // len(self.devices), 1) if self.on_cpu else 1
 
     def map(self, work: Callable[[PyTree], PyTree], lanes: PyTree, width: int) -> PyTree:
-        """`work` on each tile of `lanes`, joined. A short last tile is filled up with repeats."""
+        """`work` on each tile of `lanes`, joined."""
         count = jax.tree.leaves(lanes)[0].shape[-1]
 
         def run(first: int) -> PyTree:
             size = min(width, count - first)
-            index = slice(first, first + size) if size == width else np.arange(width) % size + first
-            with jax.enable_x64():
-                done = work(select(lanes, index))
+            with working_on(self.devices[0]):
+                done = work(tile_of(lanes, first, width))
             return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :size], done)
 
         firsts, threads = range(0, count, width), self._threads()
@@ -133,6 +127,30 @@ class Team:
         else:
             tiles = list(pool(os.getpid(), threads, "tiles").map(run, firsts))
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *tiles)
+
+
+def tile_of(lanes: PyTree, first: int, width: int) -> PyTree:
+    """`width` lanes from `first`. A short last tile is filled up with repeats."""
+    size = min(width, jax.tree.leaves(lanes)[0].shape[-1] - first)
+    index = slice(first, first + size) if size == width else np.arange(width) % size + first
+    return select(lanes, index)
+
+
+def _from_every_host(own: np.ndarray) -> np.ndarray:
+    """Stacked on a new first axis. JAX's own gather needs as many devices on every host."""
+    mesh, gather = _one_device_of_each_host()
+    with jax.enable_x64():
+        pieces = [jax.device_put(own[None], mesh.local_devices[0])]
+        shape, by_host = (mesh.size, *own.shape), NamedSharding(mesh, PartitionSpec("hosts"))
+        whole = gather(jax.make_array_from_single_device_arrays(shape, by_host, pieces))
+        return np.asarray(whole.addressable_data(0))
+
+
+@functools.cache
+def _one_device_of_each_host() -> tuple[Mesh, Callable]:
+    firsts = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([firsts[host] for host in sorted(firsts)]), ("hosts",))
+    return mesh, jax.jit(lambda a: a, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
 def select(tree: PyTree, index: Any) -> PyTree:

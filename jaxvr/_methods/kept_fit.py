@@ -20,7 +20,7 @@ from jaxvr._engine.kernels import Loaded
 from jaxvr._engine.pilot import TIME_SHARE
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.run import Run
-from jaxvr._engine.team import select
+from jaxvr._engine.team import select, tile_of
 from jaxvr._methods.rich import Family
 from jaxvr._models.base import Dynamics, Meter, finite_rows
 from jaxvr._random import Stream, phase_key
@@ -96,7 +96,6 @@ class Fitter:
         rewards = tuple(channel.folded for channel in plan.channels)
         self._loaded = Loaded(_Design(plan.dynamics, rewards, family, least), self.job.team.mesh)
         self._key = phase_key(self.job.seed, self.job.new_phase("design"))
-        self._width = _TILE * len(self.job.team.devices)
         self.squares: list[Any] = [0, 0]  # for two halves of the replications
         self.galerkin: Any = 0
 
@@ -105,15 +104,13 @@ class Fitter:
         blocks = 2 * -(-wanted // (2 * _BLOCK))
         states, weights = _sample(self.plan, pool, blocks * _BLOCK)
         weights = weights**_TEMPER
-        lanes, team = (np.arange(len(weights), dtype=np.uint32), states, weights), self.job.team
+        lanes = (np.arange(len(weights), dtype=np.uint32), states, weights)
         for block in range(blocks):
             # The halves take turns, and each block spans its half, in case the time runs out.
             half = block % 2
             first = half * len(weights) // 2 + block // 2
             part = select(lanes, first + np.arange(_BLOCK) * (blocks // 2))
-            columns, tests = team.map(
-                lambda t: self._loaded.call(_design, t, self._key), part, self._width
-            )
+            columns, tests = self._design(part)
             if self.family.squares_size:
                 self.squares[half] += self._product(columns, columns)
             self.galerkin += self._product(tests, columns)
@@ -121,11 +118,22 @@ class Fitter:
             if half and self.job.expired(TIME_SHARE):
                 break
 
-    def _product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def _design(self, block: tuple) -> tuple[Any, Any]:
+        """On an accelerator a block is one tile, and its columns never leave the device."""
+        team, devices = self.job.team, len(self.job.team.devices)
+
+        def call(tile: tuple) -> tuple[Any, Any]:
+            return self._loaded.call(_design, tile, self._key)
+
+        if team.on_cpu:
+            return team.map(call, block, _TILE * devices)
+        columns, tests = call(tile_of(block, 0, -(-_BLOCK // devices) * devices))
+        return columns[:, :_BLOCK], tests[:, :_BLOCK]
+
+    def _product(self, left: Any, right: Any) -> np.ndarray:
         if self.job.team.on_cpu:  # BLAS compiles nothing, and halves the work of a square
             return (left @ right.T).astype(float)
-        with jax.default_device(self.job.team.devices[0]):
-            return np.asarray(_product(left, right), float)
+        return np.asarray(_product(left, right), float)
 
     def candidates(self) -> list[Fit]:
         """The few fits that are worth a run on held-out paths, the likeliest first."""

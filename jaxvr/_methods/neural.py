@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jaxvr._engine.kernels import full_precision
 from jaxvr._engine.pilot import TIME_SHARE
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import positive, whole
@@ -134,9 +135,10 @@ class Neural(eqx.Module):
             rates = self.learning_rate * np.clip(2 - 2 * numbers / self.steps, 0, 1)
             turn = done // _STEPS_PER_CALL % len(groups)
             carry = (network, memory, groups[turn])
-            network, memory, groups[turn] = _train(
-                carry, target, model.known_jumps(), key, numbers, rates
-            )
+            with full_precision():
+                network, memory, groups[turn] = _train(
+                    carry, target, model.known_jumps(), key, numbers, rates
+                )
             plan.job.steps += _STEPS_PER_CALL * _LANES * _WINDOW
             plan.job.poll()
             if plan.job.expired(0.75 * TIME_SHARE):

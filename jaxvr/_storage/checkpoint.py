@@ -100,11 +100,8 @@ class Checkpoint:
 
     def watch(self, job: Job) -> None:
         """Write every few seconds, and before ending on SIGTERM."""
-        ending = job.interrupted == signal.SIGTERM
-        if ending or job.seconds >= self._next_write:
+        if job.interrupted == signal.SIGTERM or job.seconds >= self._next_write:
             self.write()
-        if ending:
-            raise SystemExit(128 + signal.SIGTERM)
 
     def write(self) -> None:
         if self.sampler is None:
