@@ -29,6 +29,7 @@ from jax.sharding import Mesh  # noqa: E402
 import jaxvr as vr  # noqa: E402
 from jaxvr._checks import sending  # noqa: E402
 from jaxvr._engine import kernels, process, trips  # noqa: E402
+from jaxvr._engine.run import Run  # noqa: E402
 
 LANES = 2**16
 # From NVIDIA's data sheets: multiprocessors, their float32 units and shared kB, and GHz; then the
@@ -99,20 +100,27 @@ def card(name: str) -> Mesh:
 
 
 def kernels_of(problem: Any, options: dict[str, Any]) -> dict[Any, Any]:
-    """The last of each kind of kernel that a short run on the CPU calls."""
-    used, result = {}, kernels._Compilation.result
+    """The kernels of a short main run on the CPU, and that which sends its scouts."""
+    used, in_main = {}, [False]
+    result, run_block = kernels._Compilation.result, Run._run_block
 
     def noting(compilation: Any) -> Any:
-        _, lanes, *_ = compilation.inputs
-        # The main run's, and not the scouts' or a pilot's.
-        if compilation.kernel is sending._march or jax.tree.leaves(lanes)[0].shape == (8,):
+        if in_main[0] or compilation.kernel is sending._march:
             used[compilation.kernel] = compilation
         return result(compilation)
 
+    def marking(run: Run, *given: Any) -> Any:
+        in_main[0] = run._is_main
+        found, in_main[0] = run_block(run, *given), False
+        return found
+
     brief = {"method": vr.Crude(), "analysis": vr.Replications(0), "stop": vr.Steps(64)}
-    with mock.patch.object(kernels._Compilation, "result", noting), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        vr.estimate(*problem, replications=8, **brief | options)
+    with (
+        mock.patch.object(kernels._Compilation, "result", noting),
+        mock.patch.object(Run, "_run_block", marking),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        vr.estimate(*problem, replications=64, **brief | options)
     return {kernel: each for kernel, each in used.items() if kernel in ON_A_GPU}
 
 

@@ -1,4 +1,6 @@
-"""The host's sparse solvers as JAX operations, differentiated through their equations.
+"""The sparse solvers as JAX operations, differentiated through their equations.
+
+A chain that is cheap to eliminate goes to the host for that. Any other iterates on the device.
 
 With `e` all ones and `u` uniform, `A = I - P + e u'` is invertible for any chain with one closed
 class. The law solves `A' pi = u`, and Poisson's equation is `A g = y` up to a constant.
@@ -12,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvr._linalg import in_trace
+from jaxvr._linalg.products import Edges
 from jaxvr._linalg.solver import Solver, solver
 from jaxvr._models.edges import Graph
 from jaxvr._models.finite import FiniteChain, MarkovChain
@@ -45,8 +49,34 @@ def _solve(graph: Graph, probability: Array, right: Array, transposed: bool) -> 
         words = jax.pure_callback(function, shape, *inputs, vmap_method="sequential")
         return lax.bitcast_convert_type(words, b.dtype).reshape(graph.n)
 
-    solve, flipped = functools.partial(on_host, False), functools.partial(on_host, True)
+    def on_device(flip: bool, _: Any, b: Array) -> Array:
+        edges = Edges(graph.source, graph.target, lax.stop_gradient(probability), graph.n)
+        if transposed == flip:
+            return in_trace.poisson(edges, b)
+        flow = in_trace.adjoint(edges, (b - b.mean()) * (jnp.ptp(b) > 0))
+        return flow + _law_on_device(edges, recurrent) * (b.sum() - flow.sum())
+
+    is_cheap, recurrent = _structure(graph)
+    there = on_host if is_cheap else on_device
+    solve, flipped = functools.partial(there, False), functools.partial(there, True)
     return lax.custom_linear_solve(product, right.astype(probability.dtype), solve, flipped)
+
+
+@functools.lru_cache(8)
+def _structure(graph: Graph) -> tuple[bool, np.ndarray]:
+    """Whether a chain with these edges is cheap to eliminate, and its recurrent states."""
+    even = MarkovChain(graph.matrix(1 / np.diff(graph.starts)[graph.source]))
+    solving = solver(even)
+    return bool(solving.direct(solving.fair_work)) or len(even.recurrent()) == 1, even.recurrent()
+
+
+def _law_on_device(edges: Edges, recurrent: np.ndarray) -> Array:
+    place = np.full(edges.n, -1, np.int32)
+    place[recurrent] = np.arange(len(recurrent))
+    inside = np.flatnonzero(place[edges.source] >= 0)
+    ends = (place[edges.source[inside]], place[edges.target[inside]])
+    law = in_trace.law(Edges(*ends, edges.value[inside], len(recurrent)))
+    return jnp.zeros(edges.n, law.dtype).at[recurrent].set(law)
 
 
 def _words(values: Array) -> Array:

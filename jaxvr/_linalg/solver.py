@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jaxvr._errors import ModelError
-from jaxvr._linalg import krylov
+from jaxvr._linalg import balance, krylov
 from jaxvr._linalg.elimination import Elimination, TooMuchWork, eliminate, off_diagonal
 from jaxvr._models.base import cached
 from jaxvr._models.finite import FiniteChain
@@ -28,6 +28,9 @@ class Solver:
         self._enough, self._too_little = np.inf, 0.0
         # Enough for chains that eliminate with little fill, such as birth-death chains.
         self.fair_work = 10 * QUICK_WORK + 8 * matrix.nnz
+        # What is worth trying before iterations, which take about half a second to compile.
+        is_thin = matrix.nnz <= 3 * matrix.shape[0]
+        self.first_work = self.fair_work if is_thin else QUICK_WORK
 
     def direct(self, work: float) -> tuple[Elimination, np.ndarray] | None:
         """The elimination and the law, if `work` suffices. Earlier calls never change that."""
@@ -48,7 +51,7 @@ class Solver:
             found = None
             with contextlib.suppress(TooMuchWork):
                 found = (
-                    np.ones(1) if inside.shape[0] == 1 else krylov.stationary_law(inside, _BALANCE)
+                    np.ones(1) if inside.shape[0] == 1 else balance.stationary_law(inside, _BALANCE)
                 )
             if found is None and not self.direct(_LONGEST_WORK):
                 raise _unsolved("stationary equations")
@@ -57,7 +60,7 @@ class Solver:
                 self._iterated[self.recurrent] = found
         law = self._direct[1] if self._direct else self._iterated
         assert law is not None
-        if not cached(self, "balance", lambda: krylov.balance_error(self.matrix, law)) < _RESIDUAL:
+        if not cached(self, "balance", lambda: balance.balance_error(self.matrix, law)) < _RESIDUAL:
             raise _unsolved("stationary equations")
         return law
 
@@ -66,10 +69,8 @@ class Solver:
         law = self.law()
         centred = values - law @ values
         if not self._direct:
-            anchor = int(law.argmax())
-            g = np.zeros(len(law))
-            for g, _ in krylov.poisson_iterates(self.matrix, centred, np.ones(len(law)), anchor):  # noqa: B007
-                pass
+            g = sum(self.corrections(centred, np.ones(len(law))), np.zeros(len(law)))
+            g -= g[law.argmax()]
             if self._solves(g, centred, values):
                 return g
         if direct := self._direct or self.direct(_LONGEST_WORK):
@@ -80,11 +81,6 @@ class Solver:
 
     def adjoint(self, balanced: np.ndarray) -> np.ndarray:
         """An `x` with `x (I - P) = balanced`, which sums to zero. Derivatives need it."""
-        anchor = int(self.law().argmax())
-        if not self._direct:
-            x = krylov.visits(self.matrix, balanced, anchor)
-            if np.abs(x - x @ self.matrix - balanced).max() <= _RESIDUAL * np.abs(balanced).max():
-                return x
         if direct := self._direct or self.direct(_LONGEST_WORK):
             return direct[0].visits_until_anchor(balanced)
         raise _unsolved("adjoint equations")
@@ -95,9 +91,9 @@ class Solver:
         residual = np.abs(outflow - rates @ g - centred).max()
         return bool(residual <= _RESIDUAL * np.abs(values).max() + 1e-12 * np.abs(outflow).max())
 
-    def approximations(self, reward: np.ndarray, duration: np.ndarray) -> Iterator[np.ndarray]:
-        """Ever better solutions of `(I - P) g = reward - r duration`, for a budget."""
-        for g, _ in krylov.poisson_iterates(self.matrix, reward, duration, int(self.recurrent[0])):
+    def corrections(self, reward: np.ndarray, duration: np.ndarray) -> Iterator[np.ndarray]:
+        """Parts whose sum solves `(I - P) g = reward - r duration` ever better."""
+        for g, _ in krylov.corrections(self.matrix, reward, duration, int(self.recurrent[0])):
             yield g
 
 

@@ -11,12 +11,14 @@ from jaxvr._linalg.solver import solver
 from jaxvr._methods import auto_rich
 from jaxvr._methods.drift import TableDrift
 from jaxvr._methods.splitting import Splitting
+from jaxvr._models.base import Meter
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.tables import EPSILON, Table
 
 _TIME_SHARE = 0.5
 _WORK_PER_SECOND = 1e7  # of elimination
 _ALWAYS_AFFORDABLE = 2.0  # seconds
+_ROUNDS_BEFORE_ELIMINATION = 6
 _STEPS_PER_ENTRY = 20  # simulated in the time that a round of iterations spends on one transition
 
 
@@ -77,11 +79,11 @@ def _solved(plan: Plan, chain: FiniteChain, channel: Channel) -> Channel:
 def _solve(plan: Plan, chain: FiniteChain, channel: Channel, base: Table) -> np.ndarray:
     """`g`, followed by the two bounds."""
     job, solving = plan.job, solver(chain)
-    if direct := solving.direct(solving.fair_work):
+    if direct := solving.direct(solving.fair_work if job.tolerance is None else solving.first_work):
         return _eliminated(chain, base, *direct)
 
-    def bounds(g: np.ndarray) -> tuple[float, float]:
-        return chain.bounds(base.plus(chain.drift(g))) or (-math.inf, math.inf)
+    def bounds(left: Meter) -> tuple[float, float]:
+        return chain.bounds(left) or (-math.inf, math.inf)
 
     def enough(low: float, high: float) -> bool:
         # A little more than was asked costs little, and keeps the midpoint close to the truth.
@@ -90,25 +92,31 @@ def _solve(plan: Plan, chain: FiniteChain, channel: Channel, base: Table) -> np.
             and high - low <= job.tolerance((low + high) / 2 + channel.centre) / 10
         )
 
-    best = np.zeros(chain.n)
-    limits = bounds(best)
+    best = g = np.zeros(chain.n)
+    left: Meter = base
+    limits = bounds(left)
     rounds = math.inf
     if job.length is not None:
         rounds = max(4, job.length * job.lanes() / (_STEPS_PER_ENTRY * len(chain.probability)))
     share = (
         _TIME_SHARE * ([c.name for c in plan.channels].index(channel.name) + 1) / len(plan.channels)
     )
-    for done, g in enumerate(solving.approximations(base.values, chain.durations), 1):
-        if np.ptp(found := bounds(g)) < np.ptp(limits):
+    for done, part in enumerate(solving.corrections(base.values, chain.durations), 1):
+        g, left = g + part, left.plus(chain.drift(part))
+        if np.ptp(found := bounds(left)) < np.ptp(limits):
             best, limits = g, found
         job.poll()
-        if enough(*limits) or done >= rounds or job.expired(share):
+        if enough(*limits) or done >= rounds:
             return np.append(best, limits)
+        if job.expired(share) or (
+            done == _ROUNDS_BEFORE_ELIMINATION and solving.direct(solving.fair_work)
+        ):
+            break
     if job.tolerance is not None and np.ptp(limits) > 2 * job.tolerance(
         np.mean(limits) + channel.centre
     ):
         spare = min(share * job.time_limit - job.seconds, 600)
-        if direct := solving.direct(spare * _WORK_PER_SECOND / 2):
+        if direct := solving.direct(max(spare * _WORK_PER_SECOND / 2, solving.fair_work)):
             return _eliminated(chain, base, *direct)
     return np.append(best, limits)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._errors import ModelError, whole
+from jaxvr._linalg.products import Edges, last_sweep, sweeps
 from jaxvr._methods.base import Control
 from jaxvr._methods.drift import EventDrift, TableDrift
 from jaxvr._methods.features import Combination, FeatureMap
@@ -58,10 +59,7 @@ class MultipleEstimates(Control):
         y = chain.expected(channel.raw).values + (
             channel.centre * chain.durations if chain.holding is not None else 0
         )
-        sums = [y]
-        for _ in range(self.k - 1):
-            sums.append(y + chain.ahead(sums[-1]))
-        return [TableDrift(chain, (jnp if is_traced(sums) else np).stack(sums))]
+        return [TableDrift(chain, sweeps(Edges.of_chain(chain), y, 0 * y, 1, self.k))]
 
 
 class Smoothing(Control):
@@ -110,10 +108,7 @@ class Smoothing(Control):
         pace = d.min() / d
         if not is_traced(chain) and chain.period() > 1 and (pace[chain.recurrent()] == 1).all():
             pace = pace / 2
-        for _ in range(self.k):
-            g = g + pace * (y + chain.ahead(g) - g)
-            g = g - g[0]
-        return g
+        return last_sweep(Edges.of_chain(chain), y, g, pace, self.k) if self.k else g
 
 
 class _Lookahead(FeatureMap):

@@ -10,7 +10,8 @@ from jaxvr._engine.plan import Channel, Plan
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError, one_of, positive, whole
-from jaxvr._linalg.krylov import triangular_solver
+from jaxvr._linalg.balance import triangular_solver
+from jaxvr._linalg.products import Edges, sweeps
 from jaxvr._methods.base import Control
 from jaxvr._methods.drift import TableDrift
 from jaxvr._models.base import Meter
@@ -74,19 +75,21 @@ class MatrixIteration(Control):
         taboo = sp.csr_array(chain.matrix() @ sp.diags_array(elsewhere.astype(float)))
         # A self-loop is solved for, as in the textbook schemes.
         step = (self.omega if self.scheme == "sor" else 1) / (1 - taboo.diagonal())
-        lower = sp.diags_array(step) @ sp.tril(taboo, -1)
-        solve = (lambda change: change) if self.scheme == "jacobi" else triangular_solver(lower)
 
         if self.initial is None:
-            sweeps = [np.zeros(chain.n)]
+            vectors = [np.zeros(chain.n)]
         elif isinstance(self.initial, str):
             name = f"starting vector of {channel.name}"
-            sweeps = [plan.job.remember(name, lambda: _from_cycles(plan, chain, channel))]
+            vectors = [plan.job.remember(name, lambda: _from_cycles(plan, chain, channel))]
         else:
-            sweeps = [chain.tabulate("initial", self.initial)]
-        for _ in range(self.k):
-            sweeps.append(sweeps[-1] + solve(step * (y + taboo @ sweeps[-1] - sweeps[-1])))
-        kept = sweeps[self.initial is None :]
+            vectors = [chain.tabulate("initial", self.initial)]
+        if self.scheme == "jacobi":
+            vectors += list(sweeps(Edges.of(taboo), y, vectors[0], step, self.k))
+        else:
+            solve = triangular_solver(sp.diags_array(step) @ sp.tril(taboo, -1))
+            for _ in range(self.k):
+                vectors.append(vectors[-1] + solve(step * (y + taboo @ vectors[-1] - vectors[-1])))
+        kept = vectors[self.initial is None :]
         return [TableDrift(chain, np.array(kept) * elsewhere)] if kept else []
 
 

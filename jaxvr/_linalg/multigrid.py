@@ -1,0 +1,102 @@
+"""A preconditioner for slow chains: states merged level by level, along their strong links only.
+
+What is slow among states is quick among groups of them. States that only a rare jump joins stay
+apart until all faster moves are inside the groups, so each time scale gets its own level.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxvr._linalg.elimination import TooMuchWork, eliminate, off_diagonal
+from jaxvr._linalg.products import Edges
+from jaxvr._models.base import gather
+
+_COARSEST = 300  # groups, whose equations are inverted
+_MOST_LEVELS = 10
+_STRONG = 0.1  # of a state's likeliest jump
+_ROOTS = 1 / 10  # of the states; each gathers a group
+_DAMPING = 0.7  # of a Jacobi sweep, without which a period of 2 would never fade
+
+
+class Level(NamedTuple):
+    """The equations `g - Jg + r time = right`, and how they add up to the next level's."""
+
+    jumps: Edges
+    time: np.ndarray
+    group: np.ndarray
+    weight: np.ndarray  # of each equation in its group's
+
+
+class Multigrid(NamedTuple):
+    levels: tuple[Level, ...]
+    inverse: np.ndarray  # from the last level's right side to its `g`, and then `r`
+
+    def solve(self, right: Array, depth: int = 0) -> tuple[Array, Array]:
+        """An approximate `g` and `r`, by a sweep before and after the next level's correction."""
+        if depth == len(self.levels):
+            both = self.inverse @ right
+            return both[:-1], both[-1]
+        level, is_last = self.levels[depth], depth + 1 == len(self.levels)
+        groups = self.inverse.shape[1] if is_last else self.levels[depth + 1].jumps.n
+        g = _DAMPING * right
+        left = level.weight * (right + level.jumps.drift(g))
+        coarse, r = self.solve(jax.ops.segment_sum(left, level.group, groups), depth + 1)
+        g += gather(coarse, jnp.asarray(level.group))
+        return g + _DAMPING * (right + level.jumps.drift(g) - r * level.time), r
+
+
+def multigrid(jumps: sp.csr_array, time: np.ndarray, recurrent: int) -> Multigrid | None:
+    """For a jump matrix with no diagonal and one closed class. None if its states do not merge."""
+    levels, random = list[Level](), np.random.default_rng(0)
+    while jumps.shape[0] > _COARSEST:
+        if len(levels) == _MOST_LEVELS:
+            return None
+        edges, group = Edges.of(jumps), _groups(jumps, random)
+        visits, count = _rough_law(jumps), group.max() + 1
+        source, target = group[edges.source], group[edges.target]
+        leaves = source != target
+        flows = (visits[edges.source] * edges.value)[leaves]
+        between = sp.csr_array((flows, (source[leaves], target[leaves])), shape=(count, count))
+        out = between.sum(axis=1)
+        out = np.where(out > 0, out, np.bincount(group, visits))
+        levels.append(Level(edges, time, group, visits / out[group]))
+        jumps = sp.csr_array(sp.diags_array(1 / out) @ between)
+        time, recurrent = np.bincount(group, visits * time) / out, int(group[recurrent])
+    try:
+        elimination, law = eliminate(off_diagonal(jumps), recurrent, np.inf)
+    except TooMuchWork:
+        return None
+    ratio = law / (law @ time)
+    g = [elimination.sum_until_anchor(each) for each in np.eye(len(law)) - np.outer(ratio, time)]
+    return Multigrid(tuple(levels), np.vstack([np.transpose(g), ratio]))
+
+
+def _rough_law(jumps: sp.csr_array) -> np.ndarray:
+    """Right among neighbours, which is all that the weights within a group need."""
+    law = np.ones(jumps.shape[0])
+    for _ in range(4):
+        law = 0.3 * law + 0.7 * (law @ jumps)
+    return law
+
+
+def _groups(jumps: sp.csr_array, random: np.random.Generator) -> np.ndarray:
+    """Each state joins the group to which it has a strong jump. Some begin groups of their own."""
+    n, edges = jumps.shape[0], Edges.of(jumps)
+    likeliest = jumps.max(axis=1).toarray().ravel()
+    strong = np.flatnonzero(edges.value >= _STRONG * likeliest[edges.source])
+    source, target = edges.source[strong], edges.target[strong]
+    root = np.where(random.random(n) < _ROOTS, np.arange(n), -1)
+    for share in (0.0, 0.0, 0.2, 0.5, 1.0):
+        joins = root[target] >= 0
+        joins &= root[source] < 0
+        root[source[joins]] = root[target[joins]]
+        fresh = np.flatnonzero((root < 0) & (random.random(n) < share))
+        root[fresh] = fresh
+        waiting = root[source] < 0
+        source, target = source[waiting], target[waiting]
+    return np.unique(root, return_inverse=True)[1].astype(np.int32)
