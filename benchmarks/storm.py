@@ -58,7 +58,7 @@ def as_arrays(model: Any, asked: Any) -> dict[str, np.ndarray]:
             reward += np.array(paid.state_action_rewards) * model.exit_rates
     else:
         holds = stormpy.model_checking(model, asked.get_raw_formula().subformula)
-        reward[list(holds.get_states())] = 1
+        reward += [holds.get_value(state) for state in range(n)]
     edges = {"source": np.repeat(np.arange(n), counts), "target": entries["f0"]}
     return edges | {"rate": entries["f1"], "reward": reward}
 

@@ -1,4 +1,4 @@
-"""The stationary law of a chain that would fill in, with small chances as accurate as large ones."""
+"""The stationary law of a chain that would fill in, with its small chances accurate too."""
 
 from collections.abc import Callable
 

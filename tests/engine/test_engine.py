@@ -141,6 +141,8 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     def lower_for_cuda_too(compilation):
         exported = jax.export.export(compilation.jitted(), platforms=["cuda"])(*compilation.inputs)
         assert not re.search(r"@\w*callback", exported.mlir_module())
+        for product in re.findall(r"dot_general.*xf32>", exported.mlir_module()):
+            assert "HIGHEST" in product  # or a card would use TF32
         lowered.add(compilation.kernel)
         return compile_here(compilation)
 

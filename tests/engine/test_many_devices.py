@@ -19,6 +19,34 @@ runs = [
 found = [[vr.estimate(*p, replications=1001, devices=n, **o) for p, o in runs] for n in (1, 2, 3)]
 print(json.dumps([[x for e in row for x in (e.value, e.stderr, e.steps)] for row in found]))
 """
+ON_THE_SECOND = """
+import jax, jaxvr as vr
+from jax._src import compiler
+
+used, compile_it = set(), compiler.compile_or_get_cached
+def noting(backend, computation, devices, *more, **options):
+    used.update(device.id for device in devices.flat)
+    return compile_it(backend, computation, devices, *more, **options)
+compiler.compile_or_get_cached = noting
+line, brief = vr.zoo.tandem(2, 0.5), dict(stop=vr.Steps(200), devices="cpu:1")
+vr.estimate(*line, method=vr.PoissonControl(vr.Neural(4, 1, 20)), **brief)
+vr.estimate(*vr.zoo.mm1(), method=vr.Smoothing(3), **brief)
+vr.gradient(vr.zoo.mm1, 0.5, **brief)
+vr.sweep(vr.zoo.mm1, [0.4, 0.5], **brief)
+print(sorted(used))
+"""
+ENDLESS = """
+import pathlib, sys, jax, jaxvr as vr
+
+address, index, running = sys.argv[1:]
+jax.distributed.initialize(
+    address, 2, int(index), coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+def reward(x, args):
+    pathlib.Path(running).touch()
+    return x[0]
+vr.estimate(vr.zoo.tandem(2).model, reward, method=vr.Crude(), stop=vr.Steps(10**12))
+"""
 COMMAND = ["-m", "jaxvr", "estimate", "zoo:mm1", "--replications", "1001", "--json"]
 
 
@@ -32,13 +60,18 @@ def in_this_process(steps, **options):
     return pytest.approx([found.value, found.stderr, found.steps], rel=1e-12)
 
 
-def two_processes(*arguments, model="zoo:mm1"):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def two_processes(*arguments, model="zoo:mm1", devices=(1, 1)):
+    address = free_address()
     place = ["--coordinator", address, "--num-processes", 2, "--process-id"]
     command = [model if word == "zoo:mm1" else word for word in COMMAND]
-    return [start_python(*command, *arguments, *place, index) for index in (0, 1)]
+    flags = [f"--xla_force_host_platform_device_count={count}" for count in devices]
+    return [start_python(*command, *arguments, *place, i, XLA_FLAGS=flags[i]) for i in (0, 1)]
 
 
 def wait_for(condition, process):
@@ -58,11 +91,18 @@ def test_one_two_and_three_devices_agree():
     assert two == pytest.approx(one, rel=1e-12) and three == pytest.approx(one, rel=1e-12)
 
 
-@pytest.mark.parametrize("analysis", [vr.Regenerative, vr.Replications])
-def test_two_processes_agree_with_one(analysis):
-    processes = two_processes(
-        "--method", "multiple:2", "--steps", 700, "--analysis", analysis.__name__.lower()
-    )
+def test_every_program_runs_on_the_chosen_device():
+    flags = "--xla_force_host_platform_device_count=2"
+    process = start_python("-c", ON_THE_SECOND, XLA_FLAGS=flags, JAX_PLATFORMS="cpu")
+    assert json.loads(finish(process)[0]) == [1]
+
+
+@pytest.mark.parametrize(
+    ("analysis", "devices"), [(vr.Regenerative, (1, 1)), (vr.Replications, (2, 1))]
+)
+def test_two_processes_agree_with_one(analysis, devices):
+    flags = ["--method", "multiple:2", "--steps", 700, "--analysis", analysis.__name__.lower()]
+    processes = two_processes(*flags, devices=devices)
     try:
         outputs = [finish(process)[0] for process in processes]
     finally:
@@ -85,6 +125,19 @@ def test_hosts_agree_on_the_warm_up_and_resume_from_one_hosts_checkpoint(tmp_pat
     finally:
         processes[1].kill()
     assert numbers(output) == pytest.approx([alone.value, alone.stderr, alone.steps], rel=1e-12)
+
+
+def test_sigterm_ends_every_host_of_a_job_with_no_checkpoint(tmp_path):
+    address = free_address()
+    processes = [start_python("-c", ENDLESS, address, i, tmp_path / str(i)) for i in (0, 1)]
+    try:
+        wait_for((tmp_path / "1").exists, processes[1])
+        processes[1].send_signal(signal.SIGTERM)
+        for process in processes:
+            finish(process, 128 + signal.SIGTERM)
+    finally:
+        for process in processes:
+            process.kill()
 
 
 def test_a_lost_process_ends_the_run_with_an_error(tmp_path):

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -49,10 +50,83 @@ def test_iteration_takes_over_where_elimination_would_fill_in():
     assert result.interval[0] <= 4.5 <= result.interval[1]
 
 
-@pytest.mark.parametrize(
-    "chain", [vr.zoo.mm1(0.98, 900).model, expander(20_000)], ids=["direct", "iterated"]
-)
-def test_the_adjoint_solve(chain):
+def three_queues(loads, paces, room=30):
+    """The generator of independent queues, and their joint law."""
+    Q, law = sp.csr_array((1, 1)), np.ones(1)
+    for load, pace in zip(loads, paces, strict=True):
+        own = sp.diags_array([np.full(room - 1, load), np.ones(room - 1)], offsets=[1, -1])
+        Q, law = sp.kronsum(pace * own, Q), np.kron(law, load ** np.arange(room))
+    return sp.coo_array(sp.csr_array(Q)), law / law.sum()
+
+
+def test_time_scales_far_apart():
+    Q, law = three_queues([0.8] * 3, [1, 1, 1e-7], 40)
+    total = np.indices((40, 40, 40)).sum(axis=0).ravel()
+    result = vr.estimate(vr.ContinuousChain(Q), total, stop=vr.Precision(1e-6))
+    assert result.ok and result.choices["settled_by"] == "bounds"
+    assert result.interval[0] <= law @ total <= result.interval[1]
+
+
+def test_an_iterated_law_keeps_small_chances_and_slow_parts():
+    Q, law = three_queues([0.1, 0.5, 1.5], [1, 1e-3, 1e-6])
+    chain = vr.ContinuousChain(Q)
+    np.testing.assert_allclose(vr.stationary(chain), law, rtol=1e-6)
+    assert law.min() < 1e-40 and not solver(chain).direct(solver(chain).fair_work)
+
+
+def test_under_jit_a_large_chain_iterates_without_the_host(x64):
+    Q, _ = three_queues([1, 1, 1], [1, 1, 1])
+    total = np.indices((30, 30, 30)).sum(axis=0).ravel()
+
+    def answers(load):
+        rates = jnp.where(Q.col > Q.row, load, 1.0)
+        chain = vr.ContinuousChain.from_edges(Q.row, Q.col, rates, len(total))
+        law = vr.stationary(chain)
+        return jnp.array([law @ total, law[-1], vr.poisson(chain, total)[0]])
+
+    def truth(load):
+        Q, law = three_queues([load], [1])
+        generator, length = Q.toarray() - np.diag(Q.sum(axis=1)), np.arange(30)
+        g = np.linalg.solve(law - generator, length - law @ length)
+        return np.array([3 * law @ length, law[-1] ** 3, 3 * g[0]])
+
+    def with_slopes(load):
+        return jax.jvp(answers, (load,), (1.0,))
+
+    assert "callback" not in str(jax.make_jaxpr(with_slopes)(0.6))
+    values, slopes = jax.jit(with_slopes)(0.6)
+    np.testing.assert_allclose(values, truth(0.6), rtol=1e-8)
+    differences = (truth(0.6 + 1e-6) - truth(0.6 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(slopes[::2], differences[::2], rtol=1e-6)
+
+
+def test_under_jit_a_solve_that_cannot_be_trusted_is_nan(x64):
+    half = expander(10_000).graph
+    source = np.concatenate([half.source, half.source + 10_000, [0, 10_000]])
+    target = np.concatenate([half.target, half.target + 10_000, [10_000, 0]])
+
+    @jax.jit
+    def share_of_the_first_half(link):
+        even = np.tile(expander(10_000).probability, 2)
+        rates = jnp.concatenate([even, jnp.array([link, 3 * link])])
+        chain = vr.ContinuousChain.from_edges(source, target, rates, 20_000)
+        return vr.stationary(chain)[:10_000].sum()
+
+    assert share_of_the_first_half(1.0) == pytest.approx(0.75, rel=1e-7)
+    assert np.isnan(share_of_the_first_half(1e-15))
+
+
+def test_sweeps_of_a_traced_chain_are_one_loop_with_no_callback(x64):
+    def smoothed(load, k):
+        method = vr.Smoothing(k)
+        return vr.long_run_average(*vr.zoo.mm1(load), jax.random.key(0), steps=8, method=method)
+
+    short, long = (str(jax.make_jaxpr(smoothed, static_argnums=1)(0.5, k)) for k in (10, 90))
+    assert len(short) == len(long) and "callback" not in long
+
+
+def test_the_adjoint_solve():
+    chain = vr.zoo.mm1(0.98, 900).model
     right = np.cos(np.arange(chain.n))
     x = solver(chain).adjoint(right - right.mean())
     np.testing.assert_allclose(x - x @ chain.matrix(), right - right.mean(), atol=1e-8)
