@@ -58,7 +58,7 @@ def as_arrays(model: Any, asked: Any) -> dict[str, np.ndarray]:
             reward += np.array(paid.state_action_rewards) * model.exit_rates
     else:
         holds = stormpy.model_checking(model, asked.get_raw_formula().subformula)
-        reward += [holds.get_value(state) for state in range(n)]
+        reward[list(holds.get_truth_values_vector())] = 1
     edges = {"source": np.repeat(np.arange(n), counts), "target": entries["f0"]}
     return edges | {"rate": entries["f1"], "reward": reward}
 

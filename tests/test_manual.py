@@ -12,6 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxvr as vr
+from jaxvr._cli import cache
 from jaxvr._cli import main as cli
 from tests.helpers import ROOT, assert_near
 
@@ -26,7 +27,7 @@ PAGES = [
 @pytest.fixture(autouse=True)
 def tidy(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compilations", lambda: None)
+    monkeypatch.setattr(cache, "keep_compilations", lambda: None)
     yield
     jax.config.update("jax_enable_x64", False)
     pyplot.close("all")

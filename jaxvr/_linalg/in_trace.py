@@ -13,7 +13,7 @@ from jaxvr._linalg.products import Edges
 from jaxvr._models.base import gather
 
 _FIRST_PATIENCE, _MOST_FAILURES = 100, 5  # each failure doubles the iterations in a round
-_FIRST_SWEEPS, _NEWTON_STEPS = 200, 40
+_FIRST_SWEEPS, _NEWTON_STEPS = 200, 80
 
 
 def _limits() -> tuple[float, float, float]:

@@ -1,5 +1,6 @@
 """Poisson's equation by Krylov iterations on the device, for chains that would fill in."""
 
+import contextlib
 from collections.abc import Iterator
 
 import jax
@@ -9,13 +10,14 @@ import scipy.sparse as sp
 from jax import Array
 from jax.scipy.sparse.linalg import bicgstab
 
-from jaxvr._linalg.elimination import off_diagonal
-from jaxvr._linalg.multigrid import Multigrid, multigrid
+from jaxvr._linalg.elimination import TooMuchWork, off_diagonal
+from jaxvr._linalg.multigrid import Grouping, Multigrid
 from jaxvr._linalg.products import Edges
 
 _FIRST_PATIENCE, _MOST_PATIENCE = 40, 320  # iterations in a round
+_CHEAP_ENTRIES = 5e7  # times iterations: about a quarter of a second
 _GOOD_GAIN = 30  # of a round; with less, the multigrid repays its cost
-_MOST_FAILURES = 4
+_MOST_FAILURES, _MERGINGS = 4, 8
 _ROUNDING = 1e-15  # of the first residual
 
 
@@ -61,31 +63,39 @@ def as_jumps(matrix: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
 
 
 def corrections(
-    matrix: sp.csr_array, reward: np.ndarray, duration: np.ndarray, recurrent: int
+    matrix: sp.csr_array,
+    reward: np.ndarray,
+    duration: np.ndarray,
+    recurrent: int,
+    grouping: Grouping | None = None,
+    law: np.ndarray | None = None,
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Parts that add up to the `g` of `(I - P) g + r d = y`, and the share of the residual left.
 
-    Kept apart, they hold more digits than their sum can. A round that fails gives a zero.
+    Kept apart, they hold more digits than their sum can. A round that fails gives a zero. `law`
+    is roughly the stationary law of the jumps, if that is known.
     """
     jumps, out = as_jumps(matrix)
     time, residual = duration / out, reward / out
     first = size = float(np.linalg.norm(residual))
-    grid, is_grid_tried, patience, failures = None, False, _FIRST_PATIENCE, 0
+    grouping = grouping or Grouping()
+    grid, is_slow, failures = None, bool(grouping.groups), 0
+    # A small chain may iterate for as long as the multigrid would take to compile.
+    patience = int(np.clip(_CHEAP_ENTRIES // (jumps.nnz + 1), _FIRST_PATIENCE, 2000))
     with jax.enable_x64():
         edges = jax.device_put(Edges.of(jumps))
     while failures < _MOST_FAILURES and size > _ROUNDING * first:
-        with jax.enable_x64():
+        with jax.enable_x64(), np.errstate(all="ignore"), contextlib.suppress(TooMuchWork):
+            if is_slow:
+                patience = _FIRST_PATIENCE if grid is None else min(2 * patience, _MOST_PATIENCE)
+                for _ in range(0 if grid is None else _MERGINGS):  # for better weights
+                    law = grouping.improved_law(jumps, np.ones(len(time)) if law is None else law)
+                grid = jax.device_put(grouping.multigrid(jumps, time, recurrent, law))
+        with jax.enable_x64(), np.errstate(all="ignore"):
             g, _, left = jax.device_get(_one_round(edges, time, residual, patience, grid))
-        with np.errstate(all="ignore"):
             gain = size / np.linalg.norm(left)
         if gain > 1:
             residual, size = left, size / gain
         yield g if gain > 1 else np.zeros_like(g), size / first
-        if gain > _GOOD_GAIN:
-            continue
-        if not is_grid_tried:
-            with jax.enable_x64(), np.errstate(all="ignore"):
-                grid, is_grid_tried = jax.device_put(multigrid(jumps, time, recurrent)), True
-            continue
-        failures += not gain > 1.5
-        patience = min(2 * patience, _MOST_PATIENCE)
+        failures += is_slow and not gain > 1.5
+        is_slow = not gain > _GOOD_GAIN

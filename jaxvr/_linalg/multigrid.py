@@ -4,7 +4,7 @@ What is slow among states is quick among groups of them. States that only a rare
 apart until all faster moves are inside the groups, so each time scale gets its own level.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxvr._linalg.elimination import TooMuchWork, eliminate, off_diagonal
+from jaxvr._linalg.elimination import eliminate
 from jaxvr._linalg.products import Edges
 from jaxvr._models.base import gather
 
+NEGLIGIBLE = 1e-290  # of the greatest chance
 _COARSEST = 300  # groups, whose equations are inverted
 _MOST_LEVELS = 10
 _STRONG = 0.1  # of a state's likeliest jump
@@ -50,38 +51,71 @@ class Multigrid(NamedTuple):
         return g + _DAMPING * (right + level.jumps.drift(g) - r * level.time), r
 
 
-def multigrid(jumps: sp.csr_array, time: np.ndarray, recurrent: int) -> Multigrid | None:
-    """For a jump matrix with no diagonal and one closed class. None if its states do not merge."""
-    levels, random = list[Level](), np.random.default_rng(0)
-    while jumps.shape[0] > _COARSEST:
-        if len(levels) == _MOST_LEVELS:
-            return None
-        edges, group = Edges.of(jumps), _groups(jumps, random)
-        visits, count = _rough_law(jumps), group.max() + 1
-        source, target = group[edges.source], group[edges.target]
-        leaves = source != target
-        flows = (visits[edges.source] * edges.value)[leaves]
-        between = sp.csr_array((flows, (source[leaves], target[leaves])), shape=(count, count))
-        out = between.sum(axis=1)
-        out = np.where(out > 0, out, np.bincount(group, visits))
-        levels.append(Level(edges, time, group, visits / out[group]))
-        jumps = sp.csr_array(sp.diags_array(1 / out) @ between)
-        time, recurrent = np.bincount(group, visits * time) / out, int(group[recurrent])
-    try:
-        elimination, law = eliminate(off_diagonal(jumps), recurrent, np.inf)
-    except TooMuchWork:
-        return None
-    ratio = law / (law @ time)
-    g = [elimination.sum_until_anchor(each) for each in np.eye(len(law)) - np.outer(ratio, time)]
-    return Multigrid(tuple(levels), np.vstack([np.transpose(g), ratio]))
+class Grouping:
+    """Each level's groups. Kept for chains with the same edges, they keep the compiled kernel."""
+
+    def __init__(self) -> None:
+        self.groups, self._random = list[np.ndarray](), np.random.default_rng(0)
+
+    def multigrid(
+        self, jumps: sp.csr_array, time: np.ndarray, recurrent: int, law: np.ndarray | None
+    ) -> Multigrid | None:
+        """For a jump matrix with no diagonal and one closed class. None if it does not shrink."""
+        levels = list[Level]()
+        while jumps.shape[0] > _COARSEST:
+            if len(levels) == _MOST_LEVELS:
+                return None
+            group = self._at(len(levels), jumps)
+            visits = _swept(np.ones(len(time)), jumps) if law is None else law
+            merged, out = _merged(jumps, group, visits)
+            levels.append(Level(Edges.of(jumps), time, group, visits / out[group]))
+            jumps, time, recurrent = (
+                merged,
+                np.bincount(group, visits * time) / out,
+                group[recurrent],
+            )
+            law = None if law is None else out
+        elimination, law = eliminate(jumps, int(recurrent), np.inf)
+        ratio = law / (law @ time)
+        g = map(elimination.sum_until_anchor, np.eye(len(law)) - np.outer(ratio, time))
+        return Multigrid(tuple(levels), np.vstack([np.transpose(list(g)), ratio]))
+
+    def improved_law(self, jumps: sp.csr_array, law: np.ndarray, depth: int = 0) -> np.ndarray:
+        """Each group scaled to its share in the merged chain. Nothing is ever subtracted."""
+        if len(law) <= _COARSEST:
+            return np.maximum(eliminate(jumps, int(law.argmax()), np.inf)[1], NEGLIGIBLE)
+        law = _swept(law, jumps)
+        if depth == _MOST_LEVELS:
+            return law
+        group = self._at(depth, jumps)
+        merged, out = _merged(jumps, group, law)
+        law = law / out[group] * self.improved_law(merged, out, depth + 1)[group]
+        return _swept(law / law.max(), jumps)
+
+    def _at(self, depth: int, jumps: sp.csr_array) -> np.ndarray:
+        if depth == len(self.groups):
+            self.groups.append(_groups(jumps, self._random))
+        return self.groups[depth]
 
 
-def _rough_law(jumps: sp.csr_array) -> np.ndarray:
+def _swept(law: np.ndarray, jumps: sp.csr_array) -> np.ndarray:
     """Right among neighbours, which is all that the weights within a group need."""
-    law = np.ones(jumps.shape[0])
     for _ in range(4):
-        law = 0.3 * law + 0.7 * (law @ jumps)
-    return law
+        law = (1 - _DAMPING) * law + _DAMPING * (law @ jumps)
+    return np.maximum(law, NEGLIGIBLE)
+
+
+def _merged(jumps: sp.csr_array, group: np.ndarray, law: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The jumps between groups, and the flow out of each."""
+    edges, count = Edges.of(jumps), group.max() + 1
+    source, target = group[edges.source], group[edges.target]
+    leaves = source != target
+    flows = (law[edges.source] * edges.value)[leaves]
+    between = sp.csr_array((flows, (source[leaves], target[leaves])), shape=(count, count))
+    out = between.sum(axis=1)
+    out = np.where(out > 0, out, np.bincount(group, law))
+    between.data /= np.repeat(out, np.diff(between.indptr))
+    return between, out
 
 
 def _groups(jumps: sp.csr_array, random: np.random.Generator) -> np.ndarray:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jaxvr._errors import ModelError
 from jaxvr._linalg import balance, krylov
 from jaxvr._linalg.elimination import Elimination, TooMuchWork, eliminate, off_diagonal
+from jaxvr._linalg.multigrid import NEGLIGIBLE
 from jaxvr._models.base import cached
 from jaxvr._models.finite import FiniteChain
 
@@ -93,7 +94,11 @@ class Solver:
 
     def corrections(self, reward: np.ndarray, duration: np.ndarray) -> Iterator[np.ndarray]:
         """Parts whose sum solves `(I - P) g = reward - r duration` ever better."""
-        for g, _ in krylov.corrections(self.matrix, reward, duration, int(self.recurrent[0])):
+        flows = None
+        if self._iterated is not None and self._iterated.any():
+            flows = np.maximum(self._iterated * krylov.as_jumps(self.matrix)[1], NEGLIGIBLE)
+        anchor = int(self.recurrent[0])
+        for g, _ in krylov.corrections(self.matrix, reward, duration, anchor, law=flows):
             yield g
 
 

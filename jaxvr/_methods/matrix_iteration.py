@@ -1,16 +1,16 @@
 """Heidelberger's controls from sweeps of an iterative solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import linalg
 
 from jaxvr._engine.plan import Channel, Plan
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._errors import ModelError, one_of, positive, whole
-from jaxvr._linalg.balance import triangular_solver
 from jaxvr._linalg.products import Edges, sweeps
 from jaxvr._methods.base import Control
 from jaxvr._methods.drift import TableDrift
@@ -86,11 +86,19 @@ class MatrixIteration(Control):
         if self.scheme == "jacobi":
             vectors += list(sweeps(Edges.of(taboo), y, vectors[0], step, self.k))
         else:
-            solve = triangular_solver(sp.diags_array(step) @ sp.tril(taboo, -1))
+            solve = _triangular_solver(sp.diags_array(step) @ sp.tril(taboo, -1))
             for _ in range(self.k):
                 vectors.append(vectors[-1] + solve(step * (y + taboo @ vectors[-1] - vectors[-1])))
         kept = vectors[self.initial is None :]
         return [TableDrift(chain, np.array(kept) * elsewhere)] if kept else []
+
+
+def _triangular_solver(strict: sp.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """Solves `(I - strict) x = b`, in time linear in the entries of the triangle `strict`."""
+    matrix = sp.csc_array(sp.eye_array(strict.shape[0]) - strict)
+    return linalg.splu(
+        matrix, permc_spec="NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1
+    ).solve
 
 
 def _from_cycles(plan: Plan, chain: FiniteChain, channel: Channel) -> np.ndarray:

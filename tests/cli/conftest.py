@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from jaxvr._cli import cache
 from jaxvr._cli import main as cli
 
 
@@ -9,7 +10,7 @@ from jaxvr._cli import main as cli
 def jaxvr(tmp_path, monkeypatch, capfd):
     """Runs a command in an empty folder. Its standard error is left in `jaxvr.notes`."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compilations", lambda: None)
+    monkeypatch.setattr(cache, "keep_compilations", lambda: None)
 
     def run(command, status=0):
         assert cli.main(command.split()) == status, capfd.readouterr()

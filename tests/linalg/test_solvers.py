@@ -119,7 +119,9 @@ def test_under_jit_a_solve_that_cannot_be_trusted_is_nan(x64):
 def test_sweeps_of_a_traced_chain_are_one_loop_with_no_callback(x64):
     def smoothed(load, k):
         method = vr.Smoothing(k)
-        return vr.long_run_average(*vr.zoo.mm1(load), jax.random.key(0), steps=8, method=method)
+        return vr.long_run_average(
+            *vr.zoo.mm1(load), jax.random.key(0), steps=8, replications=4, method=method
+        )
 
     short, long = (str(jax.make_jaxpr(smoothed, static_argnums=1)(0.5, k)) for k in (10, 90))
     assert len(short) == len(long) and "callback" not in long
