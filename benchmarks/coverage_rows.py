@@ -115,7 +115,7 @@ def finite_chains() -> dict[str, Callable[[], Case]]:
         ),
         "bayes: StateSampling": lambda: rare(method=vr.StateSampling()),
         "bayes: Splitting, his factors": lambda: rare(
-            2000,
+            20_000,
             method=vr.Splitting(None, range(1, 16), zoo.BAYES_FACTORS[1:16]),
             analysis=vr.Replications(),
             replications=256,
