@@ -23,43 +23,25 @@ from jaxvr._models.finite import FiniteChain, MarkovChain
 
 def differentiable_law(chain: FiniteChain) -> Array:
     """The jump chain's stationary law."""
-    uniform = jnp.full(chain.n, 1 / chain.n)
-    return _solve(chain.graph, jnp.asarray(chain.probability), uniform, transposed=True)
+    graph, probability = chain.graph, jnp.asarray(chain.probability)
+    is_cheap, recurrent = _structure(graph)
+    if is_cheap:
+        return _eliminated(graph, probability, jnp.full(chain.n, 1 / chain.n), transposed=True)
+    place = np.full(graph.n, -1, np.int32)
+    place[recurrent] = np.arange(len(recurrent))
+    inside = np.flatnonzero(place[graph.source] >= 0)
+    ends = (place[graph.source[inside]], place[graph.target[inside]])
+    law = in_trace.law(Edges(*ends, probability[inside], len(recurrent)))
+    return jnp.zeros(graph.n, law.dtype).at[recurrent].set(law)
 
 
 def differentiable_poisson(chain: FiniteChain, centred: Any) -> Array:
     """A solution of `(I - P) g = centred`."""
-    return _solve(
-        chain.graph, jnp.asarray(chain.probability), jnp.asarray(centred), transposed=False
-    )
-
-
-def _solve(graph: Graph, probability: Array, right: Array, transposed: bool) -> Array:
-    def product(x: Array) -> Array:
-        source, target = (
-            (graph.target, graph.source) if transposed else (graph.source, graph.target)
-        )
-        return x - jax.ops.segment_sum(probability * x[target], source, graph.n) + x.mean()
-
-    def on_host(flip: bool, _: Any, b: Array) -> Array:
-        function = functools.partial(_on_host, graph, transposed != flip)
-        shape = jax.ShapeDtypeStruct((graph.n, b.dtype.itemsize // 4), jnp.uint32)
-        # As raw words: the callback's thread does not share the caller's 64-bit setting.
-        inputs = (_words(lax.stop_gradient(probability)), _words(b))
-        words = jax.pure_callback(function, shape, *inputs, vmap_method="sequential")
-        return lax.bitcast_convert_type(words, b.dtype).reshape(graph.n)
-
-    def on_device(flip: bool, _: Any, b: Array) -> Array:
-        edges = Edges(graph.source, graph.target, lax.stop_gradient(probability), graph.n)
-        if transposed == flip:
-            return in_trace.poisson(edges, b)
-        flow = in_trace.adjoint(edges, (b - b.mean()) * (jnp.ptp(b) > 0))
-        return flow + _law_on_device(edges, recurrent) * (b.sum() - flow.sum())
-
-    is_cheap, recurrent = _structure(graph)
-    there = on_host if is_cheap else on_device
-    solve, flipped = functools.partial(there, False), functools.partial(there, True)
-    return lax.custom_linear_solve(product, right.astype(probability.dtype), solve, flipped)
+    probability = jnp.asarray(chain.probability)
+    right = jnp.asarray(centred, probability.dtype)
+    if _structure(chain.graph)[0]:
+        return _eliminated(chain.graph, probability, right, transposed=False)
+    return in_trace.poisson(Edges.of_chain(chain).holding(probability), right)
 
 
 @functools.lru_cache(8)
@@ -70,13 +52,22 @@ def _structure(graph: Graph) -> tuple[bool, np.ndarray]:
     return bool(solving.direct(solving.fair_work)) or len(even.recurrent()) == 1, even.recurrent()
 
 
-def _law_on_device(edges: Edges, recurrent: np.ndarray) -> Array:
-    place = np.full(edges.n, -1, np.int32)
-    place[recurrent] = np.arange(len(recurrent))
-    inside = np.flatnonzero(place[edges.source] >= 0)
-    ends = (place[edges.source[inside]], place[edges.target[inside]])
-    law = in_trace.law(Edges(*ends, edges.value[inside], len(recurrent)))
-    return jnp.zeros(edges.n, law.dtype).at[recurrent].set(law)
+def _eliminated(graph: Graph, probability: Array, right: Array, transposed: bool) -> Array:
+    edges = Edges(graph.source, graph.target, probability, graph.n)
+
+    def product(x: Array) -> Array:
+        return x - (edges.transposed() if transposed else edges).times(x) + x.mean()
+
+    def on_host(flip: bool, _: Any, b: Array) -> Array:
+        function = functools.partial(_on_host, graph, transposed != flip)
+        shape = jax.ShapeDtypeStruct((graph.n, b.dtype.itemsize // 4), jnp.uint32)
+        # As raw words: the callback's thread does not share the caller's 64-bit setting.
+        inputs = (_words(lax.stop_gradient(probability)), _words(b))
+        words = jax.pure_callback(function, shape, *inputs, vmap_method="sequential")
+        return lax.bitcast_convert_type(words, b.dtype).reshape(graph.n)
+
+    solve, flipped = functools.partial(on_host, False), functools.partial(on_host, True)
+    return lax.custom_linear_solve(product, right.astype(probability.dtype), solve, flipped)
 
 
 def _words(values: Array) -> Array:

@@ -56,33 +56,62 @@ def _poisson(jumps: Edges, time: Array, right: Array, aim: float) -> tuple[Array
 
 
 def poisson(chain: Edges, values: Array) -> Array:
-    """The `x` with `(I - P) x + mean(x) = values`."""
-    (jumps, out), (aim, passes, _) = _as_jumps(chain), _limits()
-    g, residual = _poisson(jumps, 1 / out, values / out, aim)
-    is_solved = jnp.abs(residual * out).max() <= passes * jnp.abs(values).max()
-    return jnp.where(is_solved, g - g.mean() + g.mean() / jnp.mean(1 / out), jnp.nan)
+    """The `x` with `(I - P) x + mean(x) = values`. It can be differentiated."""
+    (jumps, out), (aim, passes, _) = (
+        _as_jumps(chain.holding(lax.stop_gradient(chain.value))),
+        _limits(),
+    )
+
+    def solve(_: Callable, right: Array) -> Array:
+        g, residual = _poisson(jumps, 1 / out, right / out, aim)
+        is_solved = jnp.abs(residual * out).max() <= passes * jnp.abs(right).max()
+        return jnp.where(is_solved, g - g.mean() + g.mean() / jnp.mean(1 / out), jnp.nan)
+
+    def product(x: Array) -> Array:
+        return x.mean() - chain.drift(x)
+
+    return lax.custom_linear_solve(product, values, solve, lambda _, b: _adjoint(jumps, out, b))
 
 
-def adjoint(chain: Edges, balanced: Array) -> Array:
-    """An `x` with `x (I - P) = balanced`, which sums to zero."""
-    (jumps, out), (aim, passes, _) = _as_jumps(chain), _limits()
-    moves, backwards = jumps.row_sums(jumps.value), jumps.transposed()
+def _adjoint(jumps: Edges, out: Array, right: Array) -> Array:
+    """The `x` with `x (I - P) + mean(x) = right`."""
+    (aim, passes, _), moves, into = _limits(), jumps.row_sums(jumps.value), jumps.transposed()
 
     def apply(flow: Array) -> Array:
-        return moves * flow - backwards.times(flow) + flow.mean()
+        return moves * flow - into.times(flow) + jnp.mean(flow / out)
 
     def correct(residual: Array, patience: Array) -> tuple[Array, Array]:
         size = jnp.abs(residual).max()
         change = size * bicgstab(apply, residual / size, tol=passes, maxiter=patience)[0]
         return change, residual - apply(change)
 
-    flow, residual = _refined(correct, balanced, aim)
-    is_solved = jnp.abs(residual).max() <= passes * jnp.abs(balanced).max()
+    flow, residual = _refined(correct, right, aim)
+    is_solved = jnp.abs(residual).max() <= passes * jnp.abs(right).max()
     return jnp.where(is_solved, flow / out, jnp.nan)
 
 
 def law(chain: Edges) -> Array:
-    """The law of an irreducible chain, by Newton's steps on the logarithm of its flows."""
+    """The law of an irreducible chain. Small chances keep their digits, and so do their slopes."""
+
+    @jax.custom_jvp
+    def of(chances: Array) -> Array:
+        return _by_newton(chain.holding(chances))
+
+    @of.defjvp
+    def with_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        # The slope of the law's logarithm solves Poisson's equation for the chain run backwards.
+        found, into = of(*primals), chain.transposed()
+        inflow = into.holding(primals[0]).times(found) + jnp.finfo(found.dtype).tiny
+        odds = gather(found, into.target) / gather(inflow, into.source)
+        change = poisson(into.holding(odds * primals[0]), into.row_sums(odds * tangents[0]))
+        return found, found * (change - found @ change)
+
+    chances, chain = chain.value, chain.holding(None)
+    return of(chances)
+
+
+def _by_newton(chain: Edges) -> Array:
+    """Newton's steps on the logarithm of the flows."""
     (jumps, out), (aim, passes, none) = _as_jumps(chain), _limits()
     into, ones = jumps.transposed(), jnp.ones(chain.n)
 
@@ -110,7 +139,7 @@ def law(chain: Edges) -> Array:
         return (carry[1] > aim) & (carry[2] < _NEWTON_STEPS)
 
     flow, imbalance, _ = lax.while_loop(goes_on, newton_step, (ones, jnp.inf, jnp.int32(0)))
-    is_solved = (imbalance <= passes) & (imbalance * _memory(jumps) <= 1e4 * passes)
+    is_solved = (imbalance <= passes) & (imbalance * _memory(jumps) <= 1e3 * passes)
     return jnp.where(is_solved, flow / out / jnp.sum(flow / out), jnp.nan)
 
 

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
 import jaxvr as vr
 from jaxvr._linalg.solver import solver
@@ -97,7 +98,34 @@ def test_under_jit_a_large_chain_iterates_without_the_host(x64):
     values, slopes = jax.jit(with_slopes)(0.6)
     np.testing.assert_allclose(values, truth(0.6), rtol=1e-8)
     differences = (truth(0.6 + 1e-6) - truth(0.6 - 1e-6)) / 2e-6
-    np.testing.assert_allclose(slopes[::2], differences[::2], rtol=1e-6)
+    np.testing.assert_allclose(slopes, differences, rtol=1e-6)
+
+
+def switches(rates_of):
+    """A chain on 14 switches, from the rates `rates_of(state, switch, target)`."""
+    source, switch = np.divmod(np.arange(14 << 14), 14)
+    target = source ^ (1 << switch)
+    return vr.ContinuousChain.from_edges(source, target, rates_of(source, switch, target), 2**14)
+
+
+def test_the_slope_of_a_tiny_chance_keeps_its_digits(x64):
+    odds = np.linspace(0.5, 2, 14)
+
+    def all_down(rate):
+        chain = switches(lambda s, k, t: jnp.where(t < s, 1.0, rate * odds[k]))
+        return vr.stationary(chain)[-1]
+
+    truth = jax.grad(lambda rate: jnp.prod(rate * odds / (1 + rate * odds)))(0.001)
+    np.testing.assert_allclose(jax.jit(jax.grad(all_down))(0.001), truth, rtol=1e-8)
+
+
+def test_a_very_slow_switch_and_two_deep_wells_are_solved():
+    slow = switches(lambda s, k, t: np.where(t < s, 3.0, 1.0) * np.where(k == 13, 1e-13, 1))
+    assert vr.stationary(slow)[2**13 :].sum() == pytest.approx(0.25, rel=1e-9)
+    count = np.bitwise_count(np.arange(2**14)).astype(float)
+    energy = -0.8 * (count - 7) ** 2 - 0.05 * count
+    wells = switches(lambda s, k, t: np.exp(np.minimum(0, energy[s] - energy[t])))
+    np.testing.assert_allclose(vr.stationary(wells), special.softmax(-energy), rtol=1e-8)
 
 
 def test_under_jit_a_solve_that_cannot_be_trusted_is_nan(x64):
