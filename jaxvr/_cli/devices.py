@@ -33,11 +33,11 @@ def _cases() -> dict[str, _Case]:
 
 
 def _speed(problem: Any, devices: Any, seconds: float = 1.0) -> float:
-    """Millions of crude steps a second."""
+    """Millions of crude steps a second, without the pilots and checks."""
     settings: dict[str, Any] = {"method": vr.Crude(), "analysis": vr.Replications(0)}
     vr.estimate(*problem, stop=vr.Seconds(0.01), devices=devices, **settings)  # compiles
     result = vr.estimate(*problem, stop=vr.Seconds(seconds), devices=devices, **settings)
-    return result.steps / result.seconds / 1e6
+    return result.choices["kept_steps"] / result.run_seconds / 1e6
 
 
 def speeds(wanted: Any) -> str:

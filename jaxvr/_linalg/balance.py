@@ -40,10 +40,11 @@ def stationary_law(matrix: sp.csr_array, tolerance: float) -> np.ndarray | None:
         return flow, change
 
     flow, _ = merged(np.ones(len(rate_out)), _ABOUT_RIGHT, 1)
-    for _ in range(_MOST_NEWTON_STEPS):
+    for steps in range(_MOST_NEWTON_STEPS):
         if balance_error(jumps, flow) > tolerance:
             flow = _newton_step(reverse, flow, backwards)
-        flow, change = merged(flow, _SETTLED, 0.8)
+        # Where Newton's steps do not finish the work, the mergings get more of it.
+        flow, change = merged(flow, _SETTLED, min(0.5 + 0.1 * steps, 1))
         if change < _SETTLED and balance_error(jumps, flow) < tolerance:
             return flow / rate_out / (flow / rate_out).sum()
     return None
@@ -54,8 +55,13 @@ def _newton_step(reverse: sp.csr_array, flow: np.ndarray, grouping: Grouping) ->
     inflow = np.maximum(reverse @ flow, np.finfo(float).tiny)
     backwards = sp.csr_array(sp.diags_array(1 / inflow) @ reverse @ sp.diags_array(flow))
     imbalance, change = np.log(inflow / flow), np.zeros(len(flow))
+    # A split between wells would take up the step's own error, over the chance of crossing. A
+    # rare jump to the likeliest state limits that, and leaves such splits to the mergings.
+    count, anchor = len(flow), int(flow.argmax())
+    rare = np.full(count, np.clip(np.abs(imbalance).max() ** 2, 1e-10, 1e-5))
+    backwards += sp.csr_array((rare, np.full(count, anchor), np.arange(count + 1)), reverse.shape)
     for part, left in krylov.corrections(
-        backwards, imbalance, np.ones(len(flow)), int(flow.argmax()), grouping, flow
+        backwards, imbalance, np.ones(count), anchor, grouping, flow
     ):
         change += part
         if left < _NEWTON_RESIDUAL:

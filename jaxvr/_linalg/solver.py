@@ -15,7 +15,7 @@ from jaxvr._models.finite import FiniteChain
 
 QUICK_WORK = 2e6
 _LONGEST_WORK = 3e9
-_BALANCE = 1e-12
+_BALANCE = 1e-11
 _RESIDUAL = 1e-9
 
 
