@@ -9,22 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special as jax_special
-from scipy import integrate, special
+from scipy import special
 
 from jaxvr._errors import ModelError, whole
 from jaxvr._models.base import is_traced
-from jaxvr._models.noise import Distribution, column, parameter
+from jaxvr._models.laws import Empirical, Gamma, Pareto, Triangular
+from jaxvr._models.noise import Distribution, by_quadrature, column, parameter
+from jaxvr._models.schedule import Schedule
 from jaxvr._random import Stream
 
 __all__ = [
     "Bernoulli",
     "Deterministic",
     "Distribution",
+    "Empirical",
     "Erlang",
     "Exponential",
+    "Gamma",
     "Hyperexponential",
     "LogNormal",
     "Normal",
+    "Pareto",
+    "Triangular",
     "Uniform",
     "Weibull",
 ]
@@ -34,7 +40,7 @@ class Exponential(Distribution):
     """Mean `1 / rate`.
 
     Args:
-        rate: a positive number.
+        rate: a positive number. For a network's arrivals it may be a `Schedule`, with zeros.
 
     Example:
         `vr.distributions.Exponential(0.5)`
@@ -43,7 +49,9 @@ class Exponential(Distribution):
     rate: Any
 
     def __init__(self, rate: Any = 1.0) -> None:
-        self.rate = parameter("rate", rate, 0)
+        if isinstance(rate, Schedule):
+            parameter("Each rate of the Schedule", rate.values, 0, strict=False)
+        self.rate = rate if isinstance(rate, Schedule) else parameter("rate", rate, 0)
 
     def draw(self, stream: Stream) -> Array:
         return self._exponential(stream) * column(1 / self.rate)
@@ -161,7 +169,7 @@ class Uniform(Distribution):
         return (1 - order % 2) * ((self.high - self.low) / 2) ** order / (order + 1)
 
     def laplace(self, s: float) -> tuple[float, float]:
-        return _laplace(lambda u: self.low + u * (self.high - self.low), lambda u: 1.0, 0, 1, s)
+        return by_quadrature(lambda u: self.low + u * (self.high - self.low), lambda u: 1.0, 0, 1, s)
 
     def least(self) -> Any:
         return self.low
@@ -235,7 +243,7 @@ class LogNormal(Distribution):
         def density(z: float) -> float:
             return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
-        return _laplace(lambda z: math.exp(self.mu + self.sigma * z), density, -9, 9, s)
+        return by_quadrature(lambda z: math.exp(self.mu + self.sigma * z), density, -9, 9, s)
 
 
 class Weibull(Distribution):
@@ -270,7 +278,7 @@ class Weibull(Distribution):
         def density(t: float) -> float:
             return math.exp(t - math.exp(t))
 
-        return _laplace(lambda t: self.scale * math.exp(t / self.power), density, -40, 4, s)
+        return by_quadrature(lambda t: self.scale * math.exp(t / self.power), density, -40, 4, s)
 
 
 class Hyperexponential(Distribution):
@@ -369,22 +377,3 @@ def _where_zero(probability: Any) -> Array:
 
 def _normal_density(value: Array, loc: Any, scale: Any) -> Array:
     return -(((value - loc) / scale) ** 2) / 2 - jnp.log(scale * math.sqrt(2 * math.pi))
-
-
-def _laplace(
-    value: Callable[[float], float],
-    density: Callable[[float], float],
-    low: float,
-    high: float,
-    s: float,
-) -> tuple[float, float]:
-    """By quadrature, to 1e-11, over a variable in which the integrand is smooth."""
-
-    def mean(power: int) -> float:
-        def term(t: float) -> float:
-            return value(t) ** power * math.exp(-s * value(t)) * density(t)
-
-        pieces = np.linspace(low, high, 17)[1:-1]
-        return integrate.quad(term, low, high, points=pieces, epsabs=0, epsrel=1e-11, limit=500)[0]
-
-    return mean(0), mean(1)

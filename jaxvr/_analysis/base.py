@@ -1,7 +1,7 @@
 """What an analysis is."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +17,8 @@ from jaxvr._models.base import Model
 class Analysis(eqx.Module):
     """How paths become an estimate with an error bar."""
 
+    is_steady: ClassVar[bool] = True
+
     @property
     def uses_cycles(self) -> bool:
         """Whether it is sure to cut the paths into cycles."""
@@ -24,7 +26,7 @@ class Analysis(eqx.Module):
 
     def source(self, job: Job, model: Model, near: Model | None = None) -> Collector:
         """What the questions are put to."""
-        return steady_source(job, model, near)
+        return model.own_source(job, None) or steady_source(job, model, near)
 
     def plan(self, job: Job, model: Model, rewards: dict[str, Any]) -> Plan:
         """The crude plan, before a method improves it."""

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -58,6 +58,7 @@ class FiniteHorizon(Analysis):
     until: Any
     statistic: str
     times: np.ndarray | None = eqx.field(metadata={"since": 2})
+    is_steady: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class FiniteHorizon(Analysis):
             raise ModelError("times gives the value at each time. For averages, use ByTime.")
 
     def source(self, job: Job, model: Model, near: Model | None = None) -> Collector:
-        return EpisodeSource(self, job, model, near)
+        return model.own_source(job, self) or EpisodeSource(self, job, model, near)
 
     def sampler(self, plan: Plan) -> Sampler:
         return CycleSampler(plan, any(x is not None for x in (self.steps, self.time, self.times)))

@@ -5,10 +5,11 @@ So a replication that has finished a period idles until the step count reaches a
 `steps`. Windows of such multiples then hold whole periods, but for the few that ran late.
 """
 
-import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -84,12 +85,18 @@ class Paced(Wrapper):
         return Move(state, after, stay, Timed(passed, move, now, stay, jumps), move.stream)
 
 
-def steps_for_a_period(job: Job, process: Process, lanes: int) -> int:
+def paced_for(job: Job, process: Process, period: float, remember: Callable) -> Any:
+    """The process's dynamics, with the number of `steps` that its periods are padded to."""
+    lanes = min(max(job.lanes(), 512), 2048)
+    steps = remember("pace", lambda: _steps_for_a_period(job, process, period, lanes))
+    if steps >= LONG_PERIOD and job.team.on_cpu:
+        job.fewer_lanes = FEW_LANES * job.team.hosts * (4 if steps < 8 * LONG_PERIOD else 1)
+    return eqx.tree_at(lambda paced: paced.steps, process.dynamics, steps.astype(np.int32))
+
+
+def _steps_for_a_period(job: Job, process: Process, period: float, lanes: int) -> int:
     """Enough for nearly every period, from a run that never idles."""
-    paced: Any = process.dynamics
-    period = float(paced.clock.period)
-    eager = dataclasses.replace(paced, steps=np.array(1, np.int32))
-    run = Run(job, Process(eager, process.meters), lanes, job.new_phase("pace"))
+    run = Run(job, process, lanes, job.new_phase("pace"))
     steps, times = [0], [0.0]
     while times[-1] < 2 * period and not (times[-1] and job.expired(TIME_SHARE)):
         if run.clock > 2 * _MOST_STEPS:

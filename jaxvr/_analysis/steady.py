@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvr._analysis.clock import Clock, Stay, time_of
 from jaxvr._analysis.collector import Collector, OverTime, one_number, whole_steps
-from jaxvr._analysis.paced import FEW_LANES, LONG_PERIOD, Paced, steps_for_a_period
+from jaxvr._analysis.paced import Paced, paced_for
 from jaxvr._engine.job import Job
 from jaxvr._engine.process import Process
 from jaxvr._errors import ModelError
@@ -45,14 +45,9 @@ class SteadySource(Collector):
     def dynamics(self) -> Dynamics:
         if not self.is_paced:
             return self.own_dynamics()
-        job, clock = self.job, Clock(self.marks, self.model.timetable)
-        paced = Paced(self.own_dynamics(), clock, np.array(1, np.int32))
-        process = Process(paced, self.meters())
-        lanes = min(max(job.lanes(), 512), 2048)
-        steps = self.remember("pace", lambda: steps_for_a_period(job, process, lanes))
-        if steps >= LONG_PERIOD and job.team.on_cpu:
-            job.fewer_lanes = FEW_LANES * job.team.hosts * (4 if steps < 8 * LONG_PERIOD else 1)
-        return dataclasses.replace(paced, steps=steps.astype(np.int32))
+        clock = Clock(self.marks, self.model.timetable)
+        eager = Process(Paced(self.own_dynamics(), clock, np.array(1, np.int32)), self.meters())
+        return paced_for(self.job, eager, float(clock.period), self.remember)
 
     def average(self, reward: Any) -> Averages:
         meter, centre = self.model.meter(reward)

@@ -62,6 +62,7 @@ def long_run_average(
     steps = whole("steps", steps, 1, MOST_STEPS)
     replications = whole("replications", replications, 1, MAX_REPLICATIONS)
     warmup = steps if warmup is None else whole("warmup", warmup, 0, MOST_STEPS)
+    model, reward = lowered(model, reward)
     model = check_model(model)
     if model.timetable is not None:
         model.timetable.require_period()

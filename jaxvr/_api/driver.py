@@ -20,7 +20,7 @@ from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Plan, question_of
 from jaxvr._errors import ModelError, one_of
 from jaxvr._methods.base import Crude, as_method, describe
-from jaxvr._models.base import Model, is_traced
+from jaxvr._models.base import Description, Model, is_traced, lowered
 from jaxvr._models.scheduled import with_schedules
 from jaxvr._questions.reading import settled_by_bounds
 from jaxvr._storage.assembly import from_readings
@@ -59,6 +59,11 @@ class Request:
 
 
 def check_model(model: Any) -> Model:
+    if isinstance(model, Description):
+        raise ModelError(
+            f"This function does not take a {type(model).__name__}. Use estimate, with "
+            "FiniteHorizon(times=...) for its course over time."
+        )
     if not isinstance(model, Model):
         raise ModelError(
             f"The model must be one of jaxvr's, not a {type(model).__name__}. Wrap a matrix in "
@@ -68,13 +73,14 @@ def check_model(model: Any) -> Model:
 
 
 def drive(
-    model: Model,
+    model: Model | Description,
     rewards: dict[str, Any],
     request: Request,
     prepare: Callable[[Plan], Plan] | None = None,
     identity: Any = None,
 ) -> dict[str, Estimate]:
     """Estimates of `rewards`. `prepare` stands in for the method's own, and `identity` names it."""
+    model, rewards = lowered(model, rewards, request.analysis.is_steady)
     model = check_model(model)
     if is_traced((model, rewards)):
         raise ModelError("estimate runs on the host. Under jit, vmap or grad use long_run_average.")

@@ -73,6 +73,7 @@ def gradient(
             f"{request.method} has no gradient. Use Auto, Crude, PoissonControl or NoiseControl."
         )
     with working_on(request.devices):
+        build = lifting.lowering(build, request.analysis.is_steady)
         problem = _Problem(build, lifting.as_parameters(theta), trace)
         result = problem.solve(request, estimator)
         return announce(_against_baseline(problem, request, result) if baseline else result)
@@ -84,7 +85,8 @@ class _Problem:
     def __init__(self, build: Callable, theta: PyTree, trace: int | None) -> None:
         self.build, self.trace = build, None if trace is None else whole("trace", trace, 2, 2**30)
         theta = jax.tree.map(jnp.asarray, theta)
-        lifting.built(build, theta)
+        if (refusal := lifting.built(build, theta)[0].without_gradient) is not None:
+            raise ModelError(refusal)
         if error := lifting.tracing_error(build, theta):
             raise ModelError(
                 "build must keep theta a JAX value, or its derivative is lost: use jax.numpy, not "

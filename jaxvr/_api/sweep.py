@@ -198,8 +198,9 @@ def sweep(
 
     estimates = []
     with working_on(request.devices):
+        lowering = lifting.lowering(build, request.analysis.is_steady)
         make = lifting.built if lifting.tracing_error(build, points[0]) else lifting.lifted
-        pairs = [make(build, theta) for theta in points]
+        pairs = [make(lowering, theta) for theta in points]
     for model, reward in pairs:
         if isinstance(reward, Mapping):
             raise ModelError("sweep takes one reward. Call it once for each.")

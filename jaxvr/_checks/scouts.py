@@ -123,7 +123,7 @@ class _Watch:
             # Scouts are at every time of the clock, so the ordinary range must hold them all.
             run = run.fork()
             run.stagger(np.arange(run.count) * plan.pilot.period // run.count)
-        self.usual = _UsualRange(finite_rows(run.states()))
+        self.usual = _UsualRange(run.process.dynamics.landmarks(run.states()))
         self.raw_rows = _raw_rows(plan, scouts)
 
     def follow(self, warmup: int) -> dict[str, Any]:
@@ -161,7 +161,7 @@ class _Watch:
 
     def _beyond(self) -> np.ndarray:
         """How far each number of each scout's state is outside the ordinary range, in spreads."""
-        rows = finite_rows(self.scouts.states())
+        rows = self.scouts.process.dynamics.landmarks(self.scouts.states())
         if self.plan.model.known_return() is not None:
             return 0 * rows  # every path is known to come back
         return self.usual.beyond(rows)

@@ -161,7 +161,8 @@ def _greater(new: Shocks, old: Shocks) -> Shocks:
 
 def _by_selection(plan: Plan, bulk: PyTree, random: np.random.Generator) -> Departure:
     """For steps that cannot be tilted: again and again, rivals copy the one that is furthest on."""
-    job, process, rows = plan.job, plan.pilot.process, finite_rows(bulk)
+    job, process = plan.job, plan.pilot.process
+    rows = process.dynamics.landmarks(bulk)
     count = rows.shape[1]
     run = Run(job, process, count, job.new_phase("march"), bulk, forgiving=True)
     team = np.arange(count) // _RIVALS
@@ -172,7 +173,7 @@ def _by_selection(plan: Plan, bulk: PyTree, random: np.random.Generator) -> Depa
     for done in range(_ROUNDS):
         run.advance_to(run.clock + 1 + done // 4)
         now = run.states()
-        progress = np.nan_to_num((finite_rows(now) * headings[:, team]).sum(axis=0))
+        progress = np.nan_to_num((process.dynamics.landmarks(now) * headings[:, team]).sum(axis=0))
         ranked = np.lexsort((-progress, team))
         best = select(now, ranked[team * _RIVALS])
         marching = done < rounds

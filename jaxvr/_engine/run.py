@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any, Self
@@ -174,6 +175,7 @@ class Run:
             # The end of the clock's range, which the run itself never reaches.
             ahead.clock = 2**63 + (1 << bit)
             ahead.advance_to(ahead.clock + (1 << bit))
+            self._grow_to(_numbers_in(ahead.lanes.state))
             moved = delay >> bit & 1 == 1
             state = jax.tree.map(
                 lambda new, old: np.where(moved, new, old),  # noqa: B023
@@ -210,6 +212,8 @@ class Run:
         began = time.perf_counter()
         after, extra = call(before, length)
         taken = self._seconds_since(began)
+        if self._made_room(lambda: after.state):
+            return self._run_block(work, end, live, width)
         if not self._forgiving:
             self._check(before, after, call, length)
         if live is None:
@@ -230,12 +234,32 @@ class Run:
         after = before.after(lambda tile: advance(tile, self.clock, length))
         is_sound = after.is_sound(self.process.dynamics)
         taken = self._seconds_since(began)
+        if self._made_room(lambda: None if is_sound else after.on_host[0].state):
+            return
         if not (is_sound or self._forgiving):
             call = functools.partial(self._on_tiles, advance, self.width)
             self._check(before.on_host[0], after.on_host[0], call, length)
         self.job.steps += length * self.count
         self._held = after
         self._end_block(length, taken, True)
+
+    def _made_room(self, reached: Callable[[], PyTree]) -> bool:
+        """If a block filled some replication's arrays, lengthen everyone's, to run it again."""
+        dynamics = self.process.dynamics
+        if not dynamics.grows or self._forgiving:
+            return False
+        state = reached()
+        if not self.job.team.from_each(state is not None and dynamics.is_cramped(state)).any():
+            return False
+        self.lanes = self.lanes._replace(state=dynamics.with_more_room(self.lanes.state))
+        self._size_tiles()
+        return True
+
+    def _grow_to(self, size: int) -> None:
+        """Until the state of one replication has that many numbers."""
+        dynamics = self.process.dynamics
+        while dynamics.grows and _numbers_in(self.lanes.state) < size:
+            self.lanes = self.lanes._replace(state=dynamics.with_more_room(self.lanes.state))
 
     def _block_length(self, end: int) -> int:
         length = min(end - self.clock, _FLUSH - self.clock % _FLUSH)
@@ -291,10 +315,16 @@ class Run:
         structure: Any
         leaves, structure = jax.tree.flatten((self.lanes, self.flushed))
         stored = [self.own(saved.get(f"lanes/{i}", np.zeros(0))) for i in range(len(leaves))]
+        self._grow_to(_numbers_in(structure.unflatten(stored)[0].state))
+        leaves = jax.tree.leaves((self.lanes, self.flushed))
         if [(a.shape, a.dtype) for a in stored] != [(a.shape, a.dtype) for a in leaves]:
             raise ModelError("The checkpoint's replications do not fit this job. Use another file.")
         self._held = structure.unflatten(stored)
         self.clock = int(saved["clock"])
+
+
+def _numbers_in(state: PyTree) -> int:
+    return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(state))
 
 
 def _around_fault(walk: Callable[[int], Lanes], length: int) -> tuple[PyTree, Lanes]:

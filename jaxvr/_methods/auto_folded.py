@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
 def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
     """The cost of a crude step, and controls of which each contains those before it."""
     crude, found = _steady_candidates(plan.model)
-    if not plan.is_timed:
+    if not plan.is_timed or plan.model.surprises():
         return crude, found
     if plan.model.has_matrix:
         found = [Candidate(RewardsAhead(), 5, 2 * crude, 2 * crude)]
@@ -83,6 +83,11 @@ def _steady_candidates(model: Model) -> tuple[float, list[Candidate]]:
         for degree in range(4):
             terms = powers * math.comb(size + degree, size)
             found.append((NoiseControl(Polynomial(degree)), terms, 1 + 0.15 * terms, 0.5 * terms))
+    elif (surprises := model.surprises()) is not None:
+        crude = surprises.work * SECONDS_PER_WORK / _NANOSECOND
+        for degree in range(4):
+            terms = surprises.count * math.comb(surprises.dimensions + degree, degree)
+            found.append((NoiseControl(Polynomial(degree)), terms, 2 + 0.15 * terms, 0.5 * terms))
     else:
         crude = 10
     return crude * _NANOSECOND, [

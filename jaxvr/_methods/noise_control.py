@@ -16,6 +16,7 @@ from jaxvr._errors import ModelError, whole
 from jaxvr._methods.base import Control
 from jaxvr._methods.features import MOST_FEATURES, FeatureMap, Polynomial, as_features, monomials
 from jaxvr._models.base import Inner, Meter, Move, as_rows, is_traced
+from jaxvr._models.noise import Distribution
 from jaxvr._models.step import StepModel
 from jaxvr._random import compute_once
 
@@ -46,6 +47,8 @@ class NoiseControl(Control):
         self.features, self.order = as_features(features), whole("order", order, 1, 6)
 
     def columns(self, plan: Plan, channel: Channel) -> Sequence[Meter]:
+        if (surprises := plan.model.surprises()) is not None:
+            return [surprises.times(self.features.on(plan), plan.pilot.fitting_steps())]
         model = self.require(plan, StepModel, "a StepModel or a queue", "PoissonControl")
         terms = noise_terms(model, self.order)
         if not terms:
@@ -77,9 +80,14 @@ def _seen(model: StepModel, terms: Terms, steps: int) -> Any:
     xp: Any = jnp if is_traced(model.noise) else np
     shown = []
     for source in model.dynamics().sources:
-        enough = 30 * source.central_moment(4) <= steps * source.variance**2
+        enough = shows_its_variance(source, steps)
         shown += list(xp.broadcast_to(enough, source.shape).ravel())
     return xp.stack([math.prod(shown[i] * 1.0 for i in term) for term in terms])
+
+
+def shows_its_variance(source: Distribution, draws: Any) -> Any:
+    fourth = source.central_moment(4)
+    return (30 * fourth <= draws * source.variance**2) & (fourth < np.inf)
 
 
 def _centred_powers(move: Move, terms: Terms) -> list[Any]:
@@ -90,7 +98,7 @@ def _centred_powers(move: Move, terms: Terms) -> list[Any]:
         return [
             m
             for s, ms in zip(sources, found, strict=True)
-            for m in jnp.broadcast_to(ms, s.shape).ravel()
+            for m in jnp.broadcast_to(jnp.where(jnp.isinf(ms), 0, ms), s.shape).ravel()
         ]
 
     table = {order: moments(order) for order in range(1, max(map(len, terms)) + 1)}

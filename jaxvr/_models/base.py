@@ -70,6 +70,7 @@ class Dynamics(eqx.Module):
 
     keeps_states: ClassVar[bool] = False  # its kernel always hands over kept states
     restarts: ClassVar[bool] = False  # it runs episodes end to end
+    grows: ClassVar[bool] = False  # its state's arrays are lengthened when they fill up
 
     @abc.abstractmethod
     def initial(self) -> PyTree:
@@ -143,6 +144,17 @@ class Dynamics(eqx.Module):
 
     def check(self, state: PyTree) -> None:
         """Look over the replications' states between blocks, and raise if they cannot go on."""
+
+    def is_cramped(self, state: PyTree) -> bool:
+        """Whether some replication has run out of room. Its sums are then not finite."""
+        return False
+
+    def with_more_room(self, state: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def landmarks(self, state: PyTree) -> np.ndarray:
+        """Rows of numbers that say whereabouts a state is."""
+        return finite_rows(state)
 
     def probes(self, state: PyTree) -> np.ndarray | None:
         """Rows of numbers that stop drifting in steady state, if the state can drift at all."""
@@ -333,6 +345,18 @@ class Sum(Meter):
         return self.left.remember(move, memory[0]), self.right.remember(move, memory[1])
 
 
+class Description(eqx.Module):
+    """A system in its users' own terms, which becomes the model that best suits a question."""
+
+    @abc.abstractmethod
+    def lowered(self, reward: Any, is_steady: bool) -> tuple["Model", Any]:
+        """That model, and `reward` in its terms. A dict of rewards stays one."""
+
+
+def lowered(model: Any, reward: Any, is_steady: bool = True) -> tuple[Any, Any]:
+    return model.lowered(reward, is_steady) if isinstance(model, Description) else (model, reward)
+
+
 class Model(eqx.Module):
     """A jump chain: each step has a reward and a duration."""
 
@@ -340,6 +364,11 @@ class Model(eqx.Module):
     starts: Any = eqx.field(default=None, kw_only=True, metadata={"since": 2})
 
     has_matrix: ClassVar[bool] = False  # its transitions are listed
+
+    @property
+    def without_gradient(self) -> str | None:
+        """Why it cannot be differentiated, if so."""
+        return None
 
     @property
     def timetable(self) -> Any:
@@ -396,6 +425,14 @@ class Model(eqx.Module):
 
     def successors(self) -> Any:
         """What gives `Pg` at a state from `g` at a few others, if the model offers that."""
+        return None
+
+    def surprises(self) -> Any:
+        """What gives a move's noise less its mean, if the model makes that of many laws itself."""
+        return None
+
+    def own_source(self, job: Any, horizon: Any) -> Any:
+        """The source of its means, if the usual ones do not serve."""
         return None
 
     def elapsed(self) -> Callable[[Move], Array] | None:

@@ -1,7 +1,8 @@
 """What a source of noise must offer."""
 
 import abc
-from math import comb
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import integrate
 
 from jaxvr._errors import ModelError
 from jaxvr._models.base import is_traced
@@ -68,7 +70,7 @@ class Distribution(eqx.Module):
     def central_moment(self, order: int) -> Any:
         """The mean of a power of a draw's distance from its mean."""
         terms = (
-            comb(order, k) * self.moment(k) * (-self.mean) ** (order - k) for k in range(order + 1)
+            math.comb(order, k) * self.moment(k) * (-self.mean) ** (order - k) for k in range(order + 1)
         )
         return sum(terms)
 
@@ -118,3 +120,22 @@ def parameter(name: str, value: Any, low: float = -np.inf, strict: bool = True) 
 def column(value: Any) -> Any:
     """A parameter, with an axis for the replications."""
     return value[..., None]
+
+
+def by_quadrature(
+    value: Callable[[float], float],
+    density: Callable[[float], float],
+    low: float,
+    high: float,
+    s: float,
+) -> tuple[float, float]:
+    """`laplace`, to 1e-11, over a variable in which the integrand is smooth."""
+
+    def mean(power: int) -> float:
+        def term(t: float) -> float:
+            return value(t) ** power * math.exp(-s * value(t)) * density(t)
+
+        pieces = np.linspace(low, high, 17)[1:-1]
+        return integrate.quad(term, low, high, points=pieces, epsabs=0, epsrel=1e-11, limit=500)[0]
+
+    return mean(0), mean(1)

@@ -1,0 +1,110 @@
+"""A network as an event model, whose state counts customers by kind and by phase of service."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvr._models.event import EventModel
+from jaxvr._models.rewards import EventReward
+from jaxvr._networks.events import Events, TooManyEvents, phases_of
+from jaxvr._networks.layout import Layout, rate_schedule
+from jaxvr._networks.measures import Measure
+from jaxvr._questions.derived import Ratio
+from jaxvr.distributions import Exponential
+
+
+def objection(layout: Layout) -> str | None:
+    """Why counts are not enough for this network, if so."""
+    for kind in layout.at(None):
+        name, station = layout.names[layout.kinds[kind].station], layout.station_of(kind)
+        laws = (layout.service(kind), layout.arrivals[kind])
+        if odd := [law for law in laws if law is not None and phases_of(law) is None]:
+            return f"{name!r} has a {type(odd[0]).__name__} law"
+        if not isinstance(layout.patience(kind), Exponential | None):
+            return f"the patience at {name!r} is not exponential"
+        if station.shifts is not None:
+            return f"the servers at {name!r} follow a Schedule"
+    for place, name in enumerate(layout.names):
+        if reason := _about_order(layout, place):
+            return reason.format(repr(name))
+    try:
+        Events(layout).all  # noqa: B018
+    except TooManyEvents:
+        return "its counts would need too many events"
+    return None
+
+
+def _about_order(layout: Layout, place: int) -> str | None:
+    station, kinds = layout.stations[place], layout.at(place)
+    has_phases = not all(isinstance(layout.service(kind), Exponential) for kind in kinds)
+    if station.has_a_queue and len(kinds) > 1:
+        if station.discipline == "fcfs":
+            return "the order of the classes in the queue at {} matters"
+        if station.discipline == "preemptive" and (has_phases or station.patience is not None):
+            return "who was interrupted at {} matters"
+    if any(map(layout.can_be_blocked, kinds)):
+        is_plain = len(kinds) == 1 and station.discipline != "sharing"
+        if not is_plain or len(layout.targets[kinds[0]]) > 1 or place in _downstream(layout, place):
+            return "the order of those who are blocked at {} matters"
+    if station.blocks and len(layout.feeders(place)) > 1:
+        return "the order of those who wait for room at {} matters"
+    return None
+
+
+def _downstream(layout: Layout, place: int) -> list[int]:
+    """The stations whose being full can hold up this one."""
+    found, front = list[int](), [place]
+    while front:
+        sender = front.pop()
+        for other, station in enumerate(layout.stations):
+            if station.blocks and sender in layout.feeders(other) and other not in found:
+                found.append(other)
+                front.append(other)
+    return found
+
+
+def model(layout: Layout) -> EventModel:
+    """The layout is its `args`, so that it can follow schedules, and be differentiated."""
+    events = Events(layout)
+    return EventModel([each.jump for each in events.all], _Rates(events.leaves), events.start(), layout)
+
+
+class _Rates(eqx.Module):
+    leaves: tuple[bool, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Array, layout: Layout) -> list:
+        state = list(x)
+        return [each.rate(state) for each in Events(layout, self.leaves).all]
+
+
+class _OfCounts(eqx.Module):
+    measure: Any
+
+    def __call__(self, x: Array, layout: Layout) -> Any:
+        return Events(layout).census(list(x)).value(layout, self.measure)
+
+
+def reward(layout: Layout, measure: Any) -> Any:
+    if not isinstance(measure, Measure) or not (measure.is_per_customer or measure.what == "throughput"):
+        return _OfCounts(measure)
+    kinds, is_whole_stay = measure.kinds(layout), measure.station is None
+    events = Events(layout).all
+
+    def rate_of(*happenings: str) -> EventReward:
+        notes = [each.notes for each in events]
+        paid = [sum(what in happenings and k in kinds for what, k in each) for each in notes]
+        return EventReward(np.array(paid, float))
+
+    if measure.what == "throughput":
+        return rate_of("left" if is_whole_stay else "served")
+    entered = ("came in",) if is_whole_stay else ("came in", "moved in")
+    turned_away = ("kept out",) if is_whole_stay else ("kept out", "lost")
+    if measure.what in ("wait", "sojourn"):
+        present = _OfCounts(measure.but("queue" if measure.what == "wait" else "number"))
+        return Ratio(present, rate_of(*entered))
+    top = ("kept out", "lost") if measure.what == "lost" else ("abandoned",)
+    return Ratio(rate_of(*top), rate_of(*entered, *turned_away))
