@@ -38,6 +38,8 @@ from jaxvr._models.rewards import EventReward, TransitionReward
 from jaxvr._models.schedule import Schedule
 from jaxvr._models.starts import Starts
 from jaxvr._models.step import StepModel
+from jaxvr._networks.network import Network
+from jaxvr._networks.station import Station
 from jaxvr._questions.by_time import ByTime
 from jaxvr._questions.derived import Derived, Ratio
 from jaxvr._questions.histogram import Histogram
@@ -71,6 +73,7 @@ __all__ = [
     "MatrixIteration",
     "ModelError",
     "MultipleEstimates",
+    "Network",
     "Neural",
     "NoiseControl",
     "Pairs",
@@ -88,6 +91,7 @@ __all__ = [
     "Splitting",
     "Starts",
     "StateSampling",
+    "Station",
     "SteinControl",
     "StepModel",
     "Steps",

@@ -1,7 +1,6 @@
 """Noise for step models and queues. Parameters may be arrays, and may be differentiated."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -169,7 +168,9 @@ class Uniform(Distribution):
         return (1 - order % 2) * ((self.high - self.low) / 2) ** order / (order + 1)
 
     def laplace(self, s: float) -> tuple[float, float]:
-        return by_quadrature(lambda u: self.low + u * (self.high - self.low), lambda u: 1.0, 0, 1, s)
+        return by_quadrature(
+            lambda u: self.low + u * (self.high - self.low), lambda u: 1.0, 0, 1, s
+        )
 
     def least(self) -> Any:
         return self.low

@@ -1,7 +1,7 @@
 """What an analysis is."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -17,7 +17,10 @@ from jaxvr._models.base import Model
 class Analysis(eqx.Module):
     """How paths become an estimate with an error bar."""
 
-    is_steady: ClassVar[bool] = True
+    @property
+    def horizon(self) -> Any:
+        """Itself if it is a `FiniteHorizon`, and None in steady state."""
+        return None
 
     @property
     def uses_cycles(self) -> bool:

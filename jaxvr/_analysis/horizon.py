@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,7 @@ from jaxvr._analysis.collector import Collector, OverTime, one_number, whole_ste
 from jaxvr._analysis.episodes import ENDLESS, Accrual, Episodes, Read
 from jaxvr._analysis.regenerative import CycleSampler
 from jaxvr._analysis.solved_horizon import SolvedHorizon, Unsolved, Wanted
+from jaxvr._analysis.steady import check_slices
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan, Sampler
 from jaxvr._errors import ModelError, one_of, positive, whole
@@ -58,7 +59,6 @@ class FiniteHorizon(Analysis):
     until: Any
     statistic: str
     times: np.ndarray | None = eqx.field(metadata={"since": 2})
-    is_steady: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -82,6 +82,10 @@ class FiniteHorizon(Analysis):
             raise ModelError("times must lie from 0 to the end of the horizon, and not all be 0.")
         if statistic == "average":
             raise ModelError("times gives the value at each time. For averages, use ByTime.")
+
+    @property
+    def horizon(self) -> "FiniteHorizon":
+        return self
 
     def source(self, job: Job, model: Model, near: Model | None = None) -> Collector:
         return model.own_source(job, self) or EpisodeSource(self, job, model, near)
@@ -177,10 +181,7 @@ class EpisodeSource(Collector):
     def sliced(self, edges: np.ndarray) -> Source:
         counts_steps = self.in_steps and self.model.elapsed() is None
         end = min(self.time or math.inf, (counts_steps and self.horizon.steps) or math.inf)
-        if edges[-1] > end * (1 + 1e-12):
-            raise ModelError(
-                f"The edges of ByTime go up to {edges[-1]:g}, past the end at {end:g}."
-            )
+        check_slices(edges, None, end)
         cuts = whole_steps(edges) if counts_steps else edges
         self.marks += [] if self.in_steps else [edges]
 

@@ -1,6 +1,5 @@
 """The source of long-run averages."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -70,15 +69,7 @@ class SteadySource(Collector):
         return self.add_channels(Guides(table, place, weight), None, None)
 
     def sliced(self, edges: np.ndarray) -> Source:
-        if self.period is None:
-            raise ModelError(
-                "In steady state ByTime slices the period of a Schedule, and this model has none "
-                "in its args. Give it one, or ask about a FiniteHorizon."
-            )
-        if edges[-1] > self.period * (1 + 1e-12):
-            raise ModelError(
-                f"The edges of ByTime go up to {edges[-1]:g}, past the period of {self.period:g}."
-            )
+        check_slices(edges, self.period, None)
         self.marks.append(edges if self.is_paced else whole_steps(edges))
         when, stay = (time_of, Stay()) if self.is_paced else (_step_of, Duration())
 
@@ -90,6 +81,18 @@ class SteadySource(Collector):
             return self.add_over_time(when, edges, len(edges) - 1, amounts, self.average(reward))
 
         return OverTime(len(edges) - 1, average)
+
+
+def check_slices(edges: np.ndarray, period: float | None, end: float | None) -> None:
+    """The edges of `ByTime` must lie within the `end` of a horizon, or else within the `period`."""
+    limit, name = (period, "period of") if end is None else (end, "end at")
+    if limit is None:
+        raise ModelError(
+            "In steady state ByTime slices the period of a Schedule, and this model has none. Give "
+            "it one, or ask about a FiniteHorizon."
+        )
+    if edges[-1] > limit * (1 + 1e-12):
+        raise ModelError(f"The edges of ByTime go up to {edges[-1]:g}, past the {name} {limit:g}.")
 
 
 def _step_of(move: Move) -> Array:

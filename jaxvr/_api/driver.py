@@ -80,7 +80,7 @@ def drive(
     identity: Any = None,
 ) -> dict[str, Estimate]:
     """Estimates of `rewards`. `prepare` stands in for the method's own, and `identity` names it."""
-    model, rewards = lowered(model, rewards, request.analysis.is_steady)
+    model, rewards = lowered(model, rewards, request.analysis.horizon)
     model = check_model(model)
     if is_traced((model, rewards)):
         raise ModelError("estimate runs on the host. Under jit, vmap or grad use long_run_average.")

@@ -10,7 +10,9 @@ from jaxvr._api.driver import Request, drive
 from jaxvr._errors import ModelError, suggestion
 from jaxvr._methods.auto import Auto
 from jaxvr._methods.base import Method
-from jaxvr._models.base import Model
+from jaxvr._models.base import Description, Model
+from jaxvr._networks.measures import Summary
+from jaxvr._storage.estimates import Estimates
 from jaxvr._storage.result import announce
 
 _USUAL_STOP = Precision(relative=0.01)
@@ -18,7 +20,7 @@ _USUAL_METHOD = Auto()
 
 
 def estimate(
-    model: Model,
+    model: Model | Description,
     reward: Any,
     *,
     method: Method | Sequence[Method] = _USUAL_METHOD,
@@ -37,7 +39,7 @@ def estimate(
     Options left at None are chosen, and recorded in the result.
 
     Args:
-        model: a finite chain, an event model, a step model or a queue.
+        model: a finite chain, an event model, a step model, a queue or a network.
         reward: a vector or a `TransitionReward` on a finite chain, and `reward(x, args)` on other
             models. A dict of rewards gives a dict of estimates from the same paths.
         method: how to reduce the variance. A list of controls is fitted jointly.
@@ -65,7 +67,7 @@ def estimate(
     results = {}
     for name in reward:
         results[name] = announce(found[str(name)], str(name))
-    return results
+    return Estimates(results, reward.cells) if isinstance(reward, Summary) else results
 
 
 def request_of(caller: str, options: dict[str, Any]) -> Request:

@@ -73,7 +73,7 @@ def gradient(
             f"{request.method} has no gradient. Use Auto, Crude, PoissonControl or NoiseControl."
         )
     with working_on(request.devices):
-        build = lifting.lowering(build, request.analysis.is_steady)
+        build = lifting.lowering(build, request.analysis.horizon)
         problem = _Problem(build, lifting.as_parameters(theta), trace)
         result = problem.solve(request, estimator)
         return announce(_against_baseline(problem, request, result) if baseline else result)

@@ -198,7 +198,7 @@ def sweep(
 
     estimates = []
     with working_on(request.devices):
-        lowering = lifting.lowering(build, request.analysis.is_steady)
+        lowering = lifting.lowering(build, request.analysis.horizon)
         make = lifting.built if lifting.tracing_error(build, points[0]) else lifting.lifted
         pairs = [make(lowering, theta) for theta in points]
     for model, reward in pairs:

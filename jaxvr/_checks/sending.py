@@ -16,7 +16,7 @@ from jaxvr._engine.plan import Plan
 from jaxvr._engine.process import Process
 from jaxvr._engine.run import Run
 from jaxvr._engine.team import WIDE_STEP, select
-from jaxvr._models.base import Entries, Tilt, Wrapper, finite_rows, spread
+from jaxvr._models.base import Entries, Tilt, Wrapper, spread
 from jaxvr._random import Stream, compute_once, phase_key
 
 _SHORTEST_MARCH, _LONGEST_MARCH = 512, 4096

@@ -43,16 +43,20 @@ def built(build: Callable, theta: PyTree) -> tuple[Model, Any]:
     # Arrays that do not depend on theta, such as jumps made with jax.numpy, must stay concrete.
     with jax.ensure_compile_time_eval():
         pair = build(theta)
-    if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Model | Description)):
+    if not (
+        isinstance(pair, tuple | list)
+        and len(pair) == 2
+        and isinstance(pair[0], Model | Description)
+    ):
         raise ModelError(f"build(theta) must return (model, reward), not a {type(pair).__name__}.")
     return pair[0], pair[1]
 
 
-def lowering(build: Callable, is_steady: bool) -> Callable:
+def lowering(build: Callable, horizon: Any) -> Callable:
     """`build`, with a description such as a network turned into its model."""
 
     def build_a_model(theta: PyTree) -> tuple[Model, Any]:
-        return lowered(*built(build, theta), is_steady)
+        return lowered(*built(build, theta), horizon)
 
     return build_a_model
 

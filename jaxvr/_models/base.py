@@ -349,12 +349,12 @@ class Description(eqx.Module):
     """A system in its users' own terms, which becomes the model that best suits a question."""
 
     @abc.abstractmethod
-    def lowered(self, reward: Any, is_steady: bool) -> tuple["Model", Any]:
+    def lowered(self, reward: Any, horizon: Any) -> tuple["Model", Any]:
         """That model, and `reward` in its terms. A dict of rewards stays one."""
 
 
-def lowered(model: Any, reward: Any, is_steady: bool = True) -> tuple[Any, Any]:
-    return model.lowered(reward, is_steady) if isinstance(model, Description) else (model, reward)
+def lowered(model: Any, reward: Any, horizon: Any = None) -> tuple[Any, Any]:
+    return model.lowered(reward, horizon) if isinstance(model, Description) else (model, reward)
 
 
 class Model(eqx.Module):

@@ -108,7 +108,9 @@ class Triangular(Distribution):
         self.low, self.high = parameter("low", low), parameter("high", high)
         self.mode = parameter("mode", mode)
         if not is_traced(self) and not np.all((self.low <= self.mode) & (self.mode <= self.high)):
-            raise ModelError(f"Triangular takes low, mode and high in order, not {low, mode, high}.")
+            raise ModelError(
+                f"Triangular takes low, mode and high in order, not {low, mode, high}."
+            )
         parameter("high - low", self.high - self.low, 0)
 
     @property

@@ -70,7 +70,8 @@ class Distribution(eqx.Module):
     def central_moment(self, order: int) -> Any:
         """The mean of a power of a draw's distance from its mean."""
         terms = (
-            math.comb(order, k) * self.moment(k) * (-self.mean) ** (order - k) for k in range(order + 1)
+            math.comb(order, k) * self.moment(k) * (-self.mean) ** (order - k)
+            for k in range(order + 1)
         )
         return sum(terms)
 

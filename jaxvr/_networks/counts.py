@@ -1,29 +1,32 @@
 """A network as an event model, whose state counts customers by kind and by phase of service."""
 
-import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvr._models.event import EventModel
 from jaxvr._models.rewards import EventReward
 from jaxvr._networks.events import Events, TooManyEvents, phases_of
-from jaxvr._networks.layout import Layout, rate_schedule
+from jaxvr._networks.layout import Layout
 from jaxvr._networks.measures import Measure
 from jaxvr._questions.derived import Ratio
-from jaxvr.distributions import Exponential
+from jaxvr.distributions import Exponential, Hyperexponential
 
 
-def objection(layout: Layout) -> str | None:
+def objection(layout: Layout, horizon: Any) -> str | None:
     """Why counts are not enough for this network, if so."""
+    if horizon is not None and (horizon.until is not None or horizon.steps is not None):
+        return "its horizon may end early"
     for kind in layout.at(None):
         name, station = layout.names[layout.kinds[kind].station], layout.station_of(kind)
         laws = (layout.service(kind), layout.arrivals[kind])
         if odd := [law for law in laws if law is not None and phases_of(law) is None]:
             return f"{name!r} has a {type(odd[0]).__name__} law"
+        at_the_start = (layout.arrivals[kind], layout.population[kind] and layout.service(kind))
+        if horizon is not None and any(isinstance(law, Hyperexponential) for law in at_the_start):
+            return f"the first phase at {name!r} is random"
         if not isinstance(layout.patience(kind), Exponential | None):
             return f"the patience at {name!r} is not exponential"
         if station.shifts is not None:
@@ -70,7 +73,9 @@ def _downstream(layout: Layout, place: int) -> list[int]:
 def model(layout: Layout) -> EventModel:
     """The layout is its `args`, so that it can follow schedules, and be differentiated."""
     events = Events(layout)
-    return EventModel([each.jump for each in events.all], _Rates(events.leaves), events.start(), layout)
+    return EventModel(
+        [each.jump for each in events.all], _Rates(events.leaves), events.start(), layout
+    )
 
 
 class _Rates(eqx.Module):
@@ -89,7 +94,9 @@ class _OfCounts(eqx.Module):
 
 
 def reward(layout: Layout, measure: Any) -> Any:
-    if not isinstance(measure, Measure) or not (measure.is_per_customer or measure.what == "throughput"):
+    if not isinstance(measure, Measure) or not (
+        measure.is_per_customer or measure.what == "throughput"
+    ):
         return _OfCounts(measure)
     kinds, is_whole_stay = measure.kinds(layout), measure.station is None
     events = Events(layout).all

@@ -100,7 +100,10 @@ class Events:
             for kind in self.layout.at(place):
                 count = self.layout.population[kind]
                 served = count if self.is_simple[place] else int(min(count, free))
-                x[self.rows[kind, "here" if self.is_simple[place] else 0]], free = served, free - served
+                x[self.rows[kind, "here" if self.is_simple[place] else 0]], free = (
+                    served,
+                    free - served,
+                )
                 if count > served:
                     x[self.rows[kind, "waiting"]] = count - served
         return x
@@ -154,7 +157,11 @@ class Events:
             is_in = x[self.rows[keys[i]]] if i else 1 - sum(x[self.rows[key]] for key in keys[1:])
             return phases[i].rate * is_in
 
-        afresh = [self._link({key: 1}, p.first) for key, p in zip(keys, phases, strict=True) if p.first is not None]
+        afresh = [
+            self._link({key: 1}, p.first)
+            for key, p in zip(keys, phases, strict=True)
+            if p.first is not None
+        ]
         for i, phase in enumerate(phases):
             ends = self._link({keys[i]: -1}, functools.partial(ending, i=i))
             if not phase.is_last:
@@ -170,7 +177,11 @@ class Events:
 
         def ending(x: list, i: int) -> Any:
             counts = self._counts(x, place)
-            own = counts[layout.at(place).index(kind)][1] if self.is_simple[place] else self._get(x, kind, i)
+            own = (
+                counts[layout.at(place).index(kind)][1]
+                if self.is_simple[place]
+                else self._get(x, kind, i)
+            )
             if layout.stations[place].discipline == "sharing":
                 everyone = jnp.maximum(sum(each[1] for each in counts), 1)
                 own = own * jnp.minimum(layout.stations[place].servers / everyone, 1.0)
@@ -198,7 +209,11 @@ class Events:
         if self.leaves[kind]:
             rest = 1 - sum(layout.chances[kind])
             # Rounding must not open a way out, but a slope towards one must still be seen.
-            rest = rest - lax.stop_gradient(rest) * (rest < ROUNDING) if is_traced(rest) else layout.leaving(kind)
+            rest = (
+                rest - lax.stop_gradient(rest) * (rest < ROUNDING)
+                if is_traced(rest)
+                else layout.leaving(kind)
+            )
             leaves = [self._link({}, rest, served, ("left", kind))]
             found += _chained(leaves, self._next(place), self._released(place))
         return found
@@ -211,7 +226,9 @@ class Events:
         def rate(x: list) -> Any:
             return patience.rate * self._counts(x, place)[self.layout.at(place).index(kind)][0]
 
-        gives_up = self._link({(kind, "here"): -1, (kind, "waiting"): -1}, rate, ("abandoned", kind))
+        gives_up = self._link(
+            {(kind, "here"): -1, (kind, "waiting"): -1}, rate, ("abandoned", kind)
+        )
         return _chained([gives_up], self._released(place))
 
     def _has_room(self, x: list, place: int) -> Any:

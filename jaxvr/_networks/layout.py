@@ -36,12 +36,15 @@ class Layout(eqx.Module):
     population: tuple[int, ...] = eqx.field(static=True)
     targets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     chances: tuple[tuple[Any, ...], ...]
+    stays: tuple[bool, ...] = eqx.field(static=True)  # no route leads out of the network
 
     @classmethod
     def of(cls, stations: Any, arrivals: Any, routing: Any, population: Any) -> Self:
         reader = _Reader(stations, arrivals, routing, population)
         kinds = reader.reachable()
         routes = [reader.route(kind) for kind in kinds]
+        targets = tuple(tuple(map(kinds.index, route)) for route in routes)
+        chances = tuple(tuple(route.values()) for route in routes)
         layout = cls(
             reader.names,
             tuple(reader.classes),
@@ -49,8 +52,9 @@ class Layout(eqx.Module):
             tuple(kinds),
             tuple(reader.arrivals.get(kind) for kind in kinds),
             tuple(reader.population.get(kind, 0) for kind in kinds),
-            tuple(tuple(map(kinds.index, route)) for route in routes),
-            tuple(tuple(route.values()) for route in routes),
+            targets,
+            chances,
+            _staying(targets, chances),
         )
         layout._check()
         return layout
@@ -60,7 +64,9 @@ class Layout(eqx.Module):
             if not self.at(place):
                 raise ModelError(f"No customer ever reaches {name!r}. Route some there.")
             if (count := sum(self.population[k] for k in self.at(place))) > station.capacity:
-                raise ModelError(f"{name!r} starts with {count}, and has room for {station.capacity}.")
+                raise ModelError(
+                    f"{name!r} starts with {count}, and has room for {station.capacity}."
+                )
             for laws in (station.service, station.patience):
                 for label in laws if isinstance(laws, dict) else ():
                     self.class_number(label)
@@ -80,7 +86,9 @@ class Layout(eqx.Module):
     def at(self, station: int | None, rank: int | None = None) -> list[int]:
         """The kinds at that station and of that class. None stands for any."""
         kinds = enumerate(self.kinds)
-        return [k for k, own in kinds if station in (None, own.station) and rank in (None, own.rank)]
+        return [
+            k for k, own in kinds if station in (None, own.station) and rank in (None, own.rank)
+        ]
 
     def station_of(self, kind: int) -> Station:
         return self.stations[self.kinds[kind].station]
@@ -123,13 +131,12 @@ class Layout(eqx.Module):
     def is_open(self) -> bool:
         return any(law is not None for law in self.arrivals)
 
-    def staying(self) -> np.ndarray:
-        """The kinds from which no route leads out of the network."""
-        chances = (self.leaving(kind) for kind in range(len(self.kinds)))
-        leave = np.array([is_traced(chance) or chance > 0 for chance in chances])
-        for _ in self.kinds:
-            leave |= [leave[list(targets)].any() for targets in self.targets]
-        return ~leave
+
+def _staying(targets: tuple[tuple[int, ...], ...], chances: tuple) -> tuple[bool, ...]:
+    leave = np.array([is_traced(each) or sum(each) < 1 - ROUNDING for each in chances])
+    for _ in targets:
+        leave |= [leave[list(to)].any() for to in targets]
+    return tuple((~leave).tolist())
 
 
 def rate_schedule(law: Any) -> Schedule | None:
@@ -176,7 +183,10 @@ class _Reader:
         for key, law in arrivals.items():
             if not (rate_schedule(law) or is_traced(law) or law.mean > 0):
                 raise ModelError(f"The mean time between arrivals at {key!r} must be positive.")
-        rows = {key: _as_dict(f"The routing from {key!r}", row, '{"till": 0.7}') for key, row in routing.items()}
+        rows = {
+            key: _as_dict(f"The routing from {key!r}", row, '{"till": 0.7}')
+            for key, row in routing.items()
+        }
         for key in (key for row in rows.values() for key in row):
             self._key(key, may_be_new=True)
         self.routing = {self._key(key): self._row(key, row) for key, row in rows.items()}
@@ -196,7 +206,9 @@ class _Reader:
         return Kind(station, rank or 0)
 
     def _row(self, key: Any, row: Mapping) -> list[tuple[tuple, Any]]:
-        check = functools.partial(parameter, f"A routing probability from {key!r}", low=0, strict=False)
+        check = functools.partial(
+            parameter, f"A routing probability from {key!r}", low=0, strict=False
+        )
         chances = [check(chance) for chance in row.values()]
         if any(map(np.ndim, chances)):
             raise ModelError(f"Each routing probability from {key!r} must be one number.")
@@ -210,7 +222,9 @@ class _Reader:
     def route(self, kind: Kind) -> dict[Kind, Any]:
         """A class's own row comes before its station's."""
         found: dict[Kind, Any] = {}
-        for (station, rank), chance in self.routing.get(kind, self.routing.get((kind.station, None), ())):
+        for (station, rank), chance in self.routing.get(
+            kind, self.routing.get((kind.station, None), ())
+        ):
             if is_traced(chance) or chance > 0:
                 target = Kind(station, kind.rank if rank is None else rank)
                 found[target] = found[target] + chance if target in found else chance

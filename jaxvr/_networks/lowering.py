@@ -21,8 +21,8 @@ from jaxvr._questions.quantile import Quantile
 _MEAN, _OVER_TIME, _LAW = range(3)
 
 
-def lower(layout: Layout, reward: Any, is_steady: bool) -> tuple[Model, Any]:
-    uses: list[tuple[Any, int]] = []
+def lower(layout: Layout, reward: Any, horizon: Any) -> tuple[Model, Any]:
+    uses, is_steady = list[tuple[Any, int]](), horizon is None
     _rewritten(reward, lambda each, use: uses.append((each, use)))
     measures = [(each, use) for each, use in uses if isinstance(each, Measure)]
     for each, use in uses:
@@ -33,7 +33,7 @@ def lower(layout: Layout, reward: Any, is_steady: bool) -> tuple[Model, Any]:
         if any(each.what in UNBOUNDED and use != _LAW for each, use in measures):
             caveat = traffic.heavy_tail(layout)
     reasons = [_against_counts(layout, each, use, is_steady) for each, use in measures]
-    reason = next(filter(None, [counts.objection(layout), *reasons]), None)
+    reason = next(filter(None, [counts.objection(layout, horizon), *reasons]), None)
     model: Model = ClockedNetwork(layout, reason, caveat) if reason else counts.model(layout)
     plain: Callable = _on_clocks if reason else counts.reward
 
@@ -44,7 +44,9 @@ def lower(layout: Layout, reward: Any, is_steady: bool) -> tuple[Model, Any]:
             return Ratio(plain(layout, each.but("serving")), plain(layout, each.but("on_duty")))
         found = plain(layout, each)
         if each.is_per_customer and reason:
-            found = Ratio(Total(each, False), Total(each, True))
+            # A slice of time has its own count of customers.
+            found = Total(each, False)
+            found = found if use == _OVER_TIME else Ratio(found, Total(each, True))
         known = each.certain(layout)
         return found if known is None else Certain(known, found)
 
@@ -98,7 +100,7 @@ def _check(layout: Layout, reward: Any, use: int) -> None:
     if reward.what == "throughput" and use == _LAW:
         raise ModelError("throughput is a rate of departures, so it has no quantile or histogram.")
     is_whole_stay = reward.is_per_customer or reward.what == "throughput"
-    if is_whole_stay and reward.station is None and layout.staying()[kinds].all():
+    if is_whole_stay and reward.station is None and all(layout.stays[k] for k in kinds):
         raise ModelError(
             f"These customers never leave the network, so {reward.what} needs a station, as in "
             f"net.{reward.what}({layout.names[0]!r})."
@@ -112,7 +114,7 @@ def _against_counts(layout: Layout, measure: Measure, use: int, is_steady: bool)
     if use != _MEAN or not is_steady or measure.what == "served_within":
         return f"it follows each customer's {measure.what.replace('served_within', 'wait')}"
     is_whole_stay = measure.station is None
-    if is_whole_stay and (layout.staying().any() or (measure.customer_class and layout.changes_class)):
+    if is_whole_stay and (any(layout.stays) or (measure.customer_class and layout.changes_class)):
         return "it follows each customer from entering to leaving"
     if measure.what != "wait":
         return None
@@ -122,6 +124,9 @@ def _against_counts(layout: Layout, measure: Measure, use: int, is_steady: bool)
     if any(layout.station_of(kind).discipline == "preemptive" for kind in kinds):
         return "Little's law does not give the wait when service is interrupted"
     routed = {to for kind in kinds for to in layout.targets[kind]}
-    if is_whole_stay and any(layout.station_of(to).capacity < math.inf and not layout.station_of(to).blocks for to in routed):
+    if is_whole_stay and any(
+        layout.station_of(to).capacity < math.inf and not layout.station_of(to).blocks
+        for to in routed
+    ):
         return "Little's law does not give the wait when customers are lost on the way"
     return None

@@ -49,14 +49,16 @@ class Network(Description):
     def __repr__(self) -> str:
         return f"Network({', '.join(self.layout.names)})"
 
-    def lowered(self, reward: Any, is_steady: bool) -> tuple[Model, Any]:
-        return lower(self.layout, reward, is_steady)
+    def lowered(self, reward: Any, horizon: Any) -> tuple[Model, Any]:
+        return lower(self.layout, reward, horizon)
 
     def _measure(self, what: str, station: Any, customer_class: Any, limit: Any = None) -> Measure:
         names = (None if name is None else str(name) for name in (station, customer_class))
         measure = Measure(what, *names, limit)  # type: ignore[call-arg, arg-type]
         if not measure.kinds(self.layout):
-            raise ModelError(f"The class {customer_class!r} never reaches {station or 'a station'!r}.")
+            raise ModelError(
+                f"The class {customer_class!r} never reaches {station or 'a station'!r}."
+            )
         return measure
 
     def number(self, station: Any = None, customer_class: Any = None) -> Measure:

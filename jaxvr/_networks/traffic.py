@@ -39,7 +39,7 @@ def _rates(layout: Layout, of_a_schedule: Any) -> np.ndarray:
 
 def _flows(layout: Layout, rates: np.ndarray, passes: np.ndarray) -> np.ndarray:
     """The rate into each kind, if only those marked in `passes` pass their customers on."""
-    matrix = routing_matrix(layout) * (passes & ~layout.staying())[:, None]
+    matrix = routing_matrix(layout) * (passes & ~np.array(layout.stays))[:, None]
     return np.linalg.solve(np.eye(len(rates)) - matrix.T, rates)
 
 
@@ -92,7 +92,7 @@ def _overtime(layout: Layout, place: int) -> float:
 
 
 def _check_ways_out(layout: Layout, flows: np.ndarray) -> None:
-    staying = layout.staying()
+    staying = np.array(layout.stays)
     reaches = csgraph.shortest_path(sp.csr_array(routing_matrix(layout))) < math.inf
     leaks = np.array([layout.can_be_lost(k) or bool(layout.patience(k)) for k in layout.at(None)])
     for kind in np.flatnonzero(staying & (flows > 0) & ~(reaches & leaks).any(axis=1))[:1]:
@@ -182,7 +182,8 @@ def _rough_law(layout: Layout, place: int, flows: np.ndarray) -> np.ndarray:
         return np.ones(1)
     laws, patience = [layout.service(k) for k in kinds], [layout.patience(k) for k in kinds]
     mean, square = (
-        np.average([min(law.moment(n), 1e100) for law in laws], weights=flows[kinds]) for n in (1, 2)
+        np.average([min(law.moment(n), 1e100) for law in laws], weights=flows[kinds])
+        for n in (1, 2)
     )
     count = np.arange(1, min(station.capacity, MOST_CUSTOMERS) + 1)
     busy = np.minimum(count, station.servers)
