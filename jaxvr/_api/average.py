@@ -19,7 +19,7 @@ from jaxvr._gradients import off_zero
 from jaxvr._gradients.estimators import NO_ESTIMATOR, causes_of_jumps
 from jaxvr._methods.base import Crude, as_method
 from jaxvr._methods.fitting import fold
-from jaxvr._models.base import Meter, Model, as_rows, is_traced, same_state
+from jaxvr._models.base import Meter, Model, as_rows, is_traced, lowered, same_state
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.noise import key_words
 from jaxvr._models.step import StepModel

@@ -23,7 +23,7 @@ from jaxvr._linalg.regression import cancelling_weights, norm
 from jaxvr._linalg.solver import solver
 from jaxvr._linalg.variance import increments, long_run_ratio, with_ages
 from jaxvr._methods.base import Crude, Exact, Method, as_method, gain
-from jaxvr._models.base import is_traced
+from jaxvr._models.base import is_traced, lowered
 from jaxvr._models.finite import FiniteChain
 from jaxvr._questions.base import Averages, Term, need_one_number
 from jaxvr._questions.means import Bounded
@@ -64,6 +64,7 @@ def exact(
     """
     if not isinstance(analysis, FiniteHorizon | None):
         raise ModelError("The analysis of exact is a FiniteHorizon, or None for the steady state.")
+    model, reward = lowered(model, reward, analysis)
     chain, method = _finite(model, "exact", analysis is None), as_method(method)
     if isinstance(reward, Mapping):
         return {

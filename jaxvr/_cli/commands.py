@@ -22,6 +22,7 @@ from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
 from jaxvr._linalg.classes import with_one_class
 from jaxvr._models.finite import FiniteChain
+from jaxvr._storage.estimates import Estimates
 from jaxvr._storage.result import plain
 
 JSON_FORMAT = 1
@@ -80,10 +81,11 @@ def _only_our_output() -> Iterator[None]:
 
 def _problem(options: Options) -> tuple[Any, dict[str, Any]]:
     reading = {name: getattr(options, name) for name in specs.READING}
-    model, default = specs.problem(*specs.builder(options.model, Path(), reading))
+    build, fixed = specs.builder(options.model, Path(), reading, options.label)
+    model, default = specs.problem(build, fixed | specs.parameters(",".join(options.const)))
     source = specs.source_file(options.model, Path())
     rewards = specs.rewards(model, default, source, list(map(Path, options.reward)), options.label)
-    return model, questions.asked_of(rewards, options.quantile, options.histogram)
+    return model, questions.asked_of(rewards, options.quantile, options.histogram, options.times)
 
 
 def _one_method(options: Options, default: str) -> Any:
@@ -103,7 +105,7 @@ def _run_settings(options: Options) -> dict[str, Any]:
 def _of_estimates(found: dict[str, vr.Estimate], draw: Callable[[], None]) -> Output:
     text = "\n".join(f"{name}: {result}".replace("\n", "\n  ") for name, result in found.items())
     return Output(
-        text,
+        repr(found) if isinstance(found, Estimates) else text,
         {name: r.to_dict() for name, r in found.items()},
         all(r.ok for r in found.values()),
         draw,
@@ -170,6 +172,7 @@ def _usual_methods(model: Any) -> list[str]:
 
 def _compare(options: Options) -> Output:
     settings, (model, rewards) = _run_settings(options), _problem(options)
+    rewards = questions.only(rewards, "wait", "sojourn")
     texts = [text for given in options.method for text in given.split(",")]
     texts = texts or (["crude", "auto"] if options.times else _usual_methods(model))
     methods = {text: specs.method(text) for text in texts}

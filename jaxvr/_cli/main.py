@@ -33,7 +33,14 @@ def _model_options(parser: argparse.ArgumentParser, method_help: str) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="a label of the model, or a column of the reward table",
+        help="a label of the model, a column of the reward table, or a network's measure",
+    )
+    add(
+        "--const",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE,...",
+        help="values for the model's constants or parameters",
     )
     add(
         "--kind",
@@ -89,6 +96,9 @@ def _run_options(parser: argparse.ArgumentParser) -> None:
     add("--replications", type=int, metavar="R")
     add("--seed", type=int, default=0, metavar="N")
     add("--confidence", type=float, default=0.95, metavar="P")
+    add(
+        "--con", dest="confidence", type=float, default=0.95, help=argparse.SUPPRESS
+    )  # still short for it
     add("--plot", metavar="FILE", help="save a figure (.png, .svg or .pdf)")
     _device_options(parser)
     add(

@@ -9,6 +9,7 @@ import jaxvr as vr
 from jaxvr._cli import specs
 from jaxvr._errors import ModelError
 from jaxvr._models.functions import MOST_COMPONENTS
+from jaxvr._networks.measures import Summary
 
 
 def numbers(what: str, given: Any) -> list[float]:
@@ -33,8 +34,21 @@ def _range(what: str, first: float, last: float, step: float) -> list[float]:
     return [float(f"{x:.14g}") for x in first + step * np.arange(count)]
 
 
-def asked_of(rewards: dict[str, Any], quantile: Any, histogram: Any) -> dict[str, Any]:
+def only(rewards: dict[str, Any], *wanted: str) -> dict[str, Any]:
+    """Of a network's summary, each station's first of these measures. Other rewards all stay."""
+    if not isinstance(rewards, Summary):
+        return rewards
+    stations = dict.fromkeys(station for station, _ in rewards.cells.values())
+    names = (next(f"{s} {m}" for m in wanted if f"{s} {m}" in rewards) for s in stations)
+    return {name: rewards[name].reward for name in names}
+
+
+def asked_of(
+    rewards: dict[str, Any], quantile: Any, histogram: Any, times: Any = None
+) -> dict[str, Any]:
     """The rewards as they are, or the questions about each. With both, each name says which."""
+    if times is not None:
+        rewards = only(rewards, "number")
     makers: dict[str, Any] = {}
     if quantile not in (None, []):
         levels = numbers("quantile", quantile)
@@ -44,7 +58,7 @@ def asked_of(rewards: dict[str, Any], quantile: Any, histogram: Any) -> dict[str
         makers["histogram"] = lambda reward: vr.Histogram(reward, edges)
     asked = {
         f"{name} {kind}" if len(makers) > 1 else name: make(reward)
-        for name, reward in rewards.items()
+        for name, reward in only(rewards, "wait", "sojourn").items()
         for kind, make in makers.items()
     }
     return asked or rewards

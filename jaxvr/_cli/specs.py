@@ -4,6 +4,7 @@ import ast
 import contextlib
 import functools
 import inspect
+import keyword
 import re
 import runpy
 import sys
@@ -14,8 +15,10 @@ from typing import Any
 
 import jaxvr as vr
 from jaxvr._errors import ModelError, suggestion, whole
-from jaxvr._models.base import Model
+from jaxvr._models.base import Description, Model
+from jaxvr._networks.measures import Summary
 from jaxvr._readers.load import labels_beside
+from jaxvr._readers.programs import Program, program_in
 from jaxvr._readers.text import unpacked_name
 
 READING = ("kind", "absorbing", "spread")  # the flags and study keys that go to `load`
@@ -98,12 +101,12 @@ def source_file(text: str, folder: Path) -> Path | None:
 
 
 def builder(
-    text: str, folder: Path, reading: dict[str, Any]
+    text: str, folder: Path, reading: dict[str, Any], labels: Sequence[str] = ()
 ) -> tuple[Callable[..., Any], dict[str, Any]]:
     """A function that gives the model, with any default reward, and its parameters."""
     if text.startswith("zoo:"):
         name, _, rest = text[4:].partition(",")
-        return vr.zoo.get(name), _parameters(rest)
+        return vr.zoo.get(name), parameters(rest)
     if script := _SCRIPT.fullmatch(text):
         names = _run_script(folder / script[1])
         if not callable(names.get(script[2])):
@@ -111,12 +114,37 @@ def builder(
             raise ModelError(
                 f"{script[1]} has no function {script[2]!r}.{suggestion(script[2], own)}"
             )
-        return names[script[2]], _parameters(script[3] or "")
+        return names[script[2]], parameters(script[3] or "")
     if text.endswith(".py"):
         raise ModelError(f"Name the function that returns (model, reward), as in {text}:build.")
     if text.partition(",")[0] in vr.zoo.names() and not (folder / text).exists():
         raise ModelError(f"There is no file {text}. For the built-in model write zoo:{text}.")
+    if not any(reading.values()) and (program := program_in(folder / text)) is not None:
+        return _Built(program, labels), {}
     return lambda: vr.load(folder / text, **reading), {}
+
+
+class _Built:
+    """A file's model and rewards, as a function of its constants."""
+
+    def __init__(self, program: Program, labels: Sequence[str]) -> None:
+        self.program, self.labels = program, labels
+        self.__signature__ = inspect.Signature(
+            [
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value)
+                for name, value in program.constants.items()
+                if name.isidentifier() and not keyword.iskeyword(name)
+            ]
+        )
+
+    def __call__(self, **constants: Any) -> tuple[Any, dict[str, Any]]:
+        model, program = self.program.model(constants), self.program
+        chosen = {label: program.reward(model, constants, label) for label in self.labels}
+        return model, _Chosen(chosen or program.rewards(model, constants))
+
+
+class _Chosen(dict[str, Any]):
+    """Rewards among which the labels have already chosen."""
 
 
 def _run_script(path: Path) -> dict[str, Any]:
@@ -144,7 +172,7 @@ def blaming_scripts(*texts: str) -> Iterator[None]:
         raise ModelError(f"{where}{type(error).__name__}: {error}") from None
 
 
-def _parameters(text: str) -> dict[str, Any]:
+def parameters(text: str) -> dict[str, Any]:
     found = {}
     for item in filter(None, re.split(r",(?=\s*[A-Za-z_]\w*\s*(?:=|,|$))", text)):
         name, equals, value = item.partition("=")
@@ -161,7 +189,7 @@ def check_parameters(build: Callable[..., Any], names: Sequence[str]) -> None:
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
 
 
-def problem(build: Callable[..., Any], parameters: dict[str, Any]) -> tuple[Model, Any]:
+def problem(build: Callable[..., Any], parameters: dict[str, Any]) -> tuple[Any, Any]:
     """The model, and its default reward or None."""
     check_parameters(build, list(parameters))
     try:
@@ -170,7 +198,7 @@ def problem(build: Callable[..., Any], parameters: dict[str, Any]) -> tuple[Mode
         raise ModelError(f"The model's function is {error}. Add it as ,key=value.") from None
     made = build(**parameters)
     model, reward = made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Description):
         raise ModelError(
             f"The model's function must return (model, reward), not a {type(made).__name__}."
         )
@@ -181,6 +209,15 @@ def rewards(
     model: Any, default: Any, source: Path | None, files: Sequence[Path], labels: Sequence[str]
 ) -> dict[str, Any]:
     """Rewards by name. A `.srew` and a `.trew` with one stem are one structure, and add."""
+    if isinstance(default, _Chosen) and files:
+        raise ModelError(
+            "This model's rewards are in its own file. Choose among them with --label."
+        )
+    if isinstance(model, vr.Network) and not (default or labels):
+        return model.summary()
+    if isinstance(default, _Chosen) and default:
+        return dict(default)
+    default = None if isinstance(default, _Chosen) else default
     groups: dict[Any, list[Path]] = {}
     for file in dict.fromkeys(files):
         plain = unpacked_name(file)
@@ -210,6 +247,8 @@ def rewards(
         raise ModelError(
             "This model has no reward of its own. Give one with --reward FILE or --label NAME."
         )
+    if isinstance(default, Summary):
+        return default
     return (
         {str(name): each for name, each in default.items()}
         if isinstance(default, dict)

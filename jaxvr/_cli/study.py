@@ -93,18 +93,21 @@ class _Runner:
     def _run(self, cell: Cell, checkpoint: Path) -> list[Row]:
         entry = cell.entry
         reading = {key: entry[key] for key in specs.READING if key in entry}
-        which = (entry["model"], repr(reading))
+        labels = entry.get("labels", [])
+        which = (entry["model"], repr(reading), tuple(labels))
         if which not in self._builders:
-            self._builders[which] = specs.builder(entry["model"], self.source, reading)
+            self._builders[which] = specs.builder(entry["model"], self.source, reading, labels)
         build, fixed = self._builders[which]
         given, settings = fixed | cell.parameters, cell.settings() | {"devices": self.devices}
         model, default = specs.problem(build, given)
         files = [self.source / file for file in entry.get("rewards", [])]
         source = specs.source_file(entry["model"], self.source)
-        rewards = specs.rewards(model, default, source, files, entry.get("labels", []))
+        rewards = specs.rewards(model, default, source, files, labels)
 
         def asked(plain_rewards: dict[str, Any]) -> dict[str, Any]:
-            return questions.asked_of(plain_rewards, entry.get("quantile"), entry.get("histogram"))
+            return questions.asked_of(
+                plain_rewards, *map(entry.get, ("quantile", "histogram", "times"))
+            )
 
         if not cell.gradients:
             found = vr.estimate(model, asked(rewards), checkpoint=checkpoint, **settings)
@@ -121,9 +124,9 @@ class _Runner:
 
             def at(moved: dict[str, Any], name: str = name, reward: Any = fixed_reward) -> tuple:
                 model, own = specs.problem(build, given | moved)
-                if files or entry.get("labels"):
+                if model.has_matrix and (files or labels):
                     return model, reward
-                return model, asked(own if isinstance(own, dict) else {"reward": own})[name]
+                return model, asked(specs.rewards(model, own, source, files, labels))[name]
 
             rows += _slope_rows(name, vr.gradient(at, theta, **settings))
         return rows

@@ -348,6 +348,8 @@ class Sum(Meter):
 class Description(eqx.Module):
     """A system in its users' own terms, which becomes the model that best suits a question."""
 
+    has_matrix: ClassVar[bool] = False
+
     @abc.abstractmethod
     def lowered(self, reward: Any, horizon: Any) -> tuple["Model", Any]:
         """That model, and `reward` in its terms. A dict of rewards stays one."""

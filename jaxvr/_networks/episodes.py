@@ -51,8 +51,8 @@ class NetworkEpisodes(NetworkWalk):
     def explain_fault(self, state: State) -> str:
         if self.deadlock and self._blocked(state.clocks):
             return (
-                f"{traffic.deadlock_message(list(self.deadlock))} That has happened. Give one of them "
-                'more room, or when_full="lose".'
+                f"{traffic.deadlock_message(list(self.deadlock))} That has happened. Give one of "
+                'them more room, or when_full="lose".'
             )
         return super().explain_fault(state)
 

@@ -251,7 +251,7 @@ class Events:
         return [self._link({(kind, i): 1}, p.first) for i, p in phases if p.first is not None]
 
     def _entering(self, kind: int, how: str, must_queue: bool = False) -> list[Link]:
-        """One who comes straight back `must_queue`, as others may be owed the server that it left."""
+        """One who comes straight back `must_queue`, as its server may be owed to another."""
         place = self.layout.kinds[kind].station
         enters = [self._link({}, lambda x: 1.0 * self._has_room(x, place), (how, kind))]
         if self.is_simple[place]:

@@ -16,6 +16,7 @@ from jaxvr._questions.means import Means, Measured
 
 PER_CUSTOMER = ("wait", "sojourn", "lost", "abandoned", "served_within")
 FLOOR = 0.1  # of a share, a customer or a mean service time
+USUAL = ("number", "queue", "blocked", "utilisation", "throughput", *PER_CUSTOMER[:-1])
 UNBOUNDED = ("number", "queue", "wait", "sojourn")
 
 

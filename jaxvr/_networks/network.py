@@ -9,11 +9,9 @@ from jaxvr._models.base import Description, Model
 from jaxvr._models.noise import Distribution, parameter
 from jaxvr._networks.layout import Layout
 from jaxvr._networks.lowering import lower
-from jaxvr._networks.measures import FLOOR, Measure, Slight, Summary
+from jaxvr._networks.measures import FLOOR, USUAL, Measure, Slight, Summary
 from jaxvr._networks.station import Station
 
-_USUAL = ("number", "queue", "blocked", "utilisation", "throughput")
-_USUAL += ("wait", "sojourn", "lost", "abandoned")
 _MAY_BE_SLIGHT = ("queue", "blocked", "wait", "lost", "abandoned")
 
 
@@ -115,7 +113,7 @@ class Network(Description):
         layout, cells, measures = self.layout, {}, dict[str, Any]()
         self._measure("number", station, customer_class)
         for name in layout.names if station is None else [str(station)]:
-            for what in _USUAL:
+            for what in USUAL:
                 measure = Measure(what, name, customer_class and str(customer_class))
                 kinds, key = measure.kinds(layout), f"{name} {what}"
                 if not kinds or measure.certain(layout) is not None:

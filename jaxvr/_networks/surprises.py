@@ -1,4 +1,4 @@
-"""Noise controls for a network with clocks: each draw less its mean, times features of the counts."""
+"""A network's noise controls: each draw less its mean, times features of the counts."""
 
 from typing import Any
 

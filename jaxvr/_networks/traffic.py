@@ -63,9 +63,9 @@ def check_steady_state(layout: Layout) -> None:
         if work[kinds].sum() > 0 and work[kinds].sum() >= servers * (1 + slack):
             raise ModelError(
                 f"The station {name!r} is overloaded, so there is no steady state. By the traffic "
-                f"equations {flows[kinds].sum():.4g} customers reach it in a unit of time, who need "
-                f"{work[kinds].sum():.4g} servers, and it has {servers:.4g}. Add servers, give it a "
-                "capacity or patience, or ask about a FiniteHorizon."
+                f"equations {flows[kinds].sum():.4g} customers reach it in a unit of time, who "
+                f"need {work[kinds].sum():.4g} servers, and it has {servers:.4g}. Add servers, "
+                "give it a capacity or patience, or ask about a FiniteHorizon."
             )
     _check_ways_out(layout, flows)
     if cycle := deadlock(layout):

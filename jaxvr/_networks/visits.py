@@ -62,7 +62,7 @@ class Outcome(NamedTuple):
 
 
 class Visits:
-    """One step's consequences. `virtual` has each sharing station's service so far for each head."""
+    """One step's consequences. `virtual` has the service for each head, by sharing station."""
 
     def __init__(
         self,

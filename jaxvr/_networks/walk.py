@@ -138,10 +138,11 @@ class NetworkWalk(Dynamics):
     def with_more_room(self, state: State) -> State:
         _, room, lanes = state.customers.shape
         if room >= MOST_CUSTOMERS:
+            busiest = self.layout.names[self.landmarks(state).max(axis=1).argmax()]
             raise ModelError(
                 f"More than {MOST_CUSTOMERS:,} customers are in the network at once, which is the "
-                f"limit. Most are at {self.layout.names[self.landmarks(state).max(axis=1).argmax()]!r}, "
-                "which may be overloaded. Add servers, or give it a capacity or patience."
+                f"limit. Most are at {busiest!r}, which may be overloaded. Add servers, or give "
+                "it a capacity or patience."
             )
         more = spread(table.empty(self.fields, room, min(2 * room, MOST_CUSTOMERS)), lanes)
         return state._replace(customers=np.concatenate([state.customers, more], axis=1))

@@ -1,14 +1,14 @@
 """`load` and `load_reward`: chains and their rewards, from files."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from jaxvr._errors import ModelError, one_of
+from jaxvr._errors import ModelError, one_of, suggestion
 from jaxvr._models.base import cached
 from jaxvr._models.edges import edges_of
 from jaxvr._models.finite import FiniteChain
@@ -20,6 +20,7 @@ from jaxvr._readers.edge_list import DESCRIPTION, Layout
 from jaxvr._readers.explicit_rewards import Origin, read_combined, read_reward
 from jaxvr._readers.grid import Grid
 from jaxvr._readers.notices import assumed, listed, reading
+from jaxvr._readers.programs import program_in
 from jaxvr._readers.text import naming, read_text, unpacked_name
 
 KINDS = (None, "dtmc", "ctmc", "counts")
@@ -32,8 +33,10 @@ def load(
     kind: str | None = None,
     absorbing: str | Sequence[str] = (),
     spread: str | Sequence[str] = (),
-) -> FiniteChain:
-    """A chain from a table, a workbook, an array file, Matrix Market, or PRISM's or Storm's files.
+    constants: Mapping[str, Any] | None = None,
+) -> Any:
+    """A chain from a table, a workbook, an array file, Matrix Market, or PRISM's or Storm's files;
+    or a `Network` from a TOML file.
 
     Args:
         path: the file.
@@ -41,6 +44,7 @@ def load(
             is needed only for counts, and for rates with no negative diagonal.
         absorbing: states with a column but no row, as in a rating matrix, that are never left.
         spread: such states to remove. Their share of each row goes to the others in proportion.
+        constants: values for a network's parameters.
 
     Example:
         `vr.load("ratings.csv", absorbing=["D"], spread=["NR"])`
@@ -48,7 +52,15 @@ def load(
     file, part = split_part(path)
     kind = one_of("kind", kind.lower() if isinstance(kind, str) else kind, KINDS)
     ends = Ends(_names(absorbing), _names(spread))
+    if (program := program_in(file)) is not None:
+        if kind or any(ends):
+            raise ModelError(f"{file}: kind, absorbing and spread are for tables of transitions.")
+        model = program.model(constants or {})
+        cached(model, "constants", lambda: dict(constants or {}))
+        return model
     with reading(file):
+        if constants:
+            raise ModelError("This file holds a matrix, which has no constants to set.")
         if both := set(ends.absorbing) & set(ends.spread):
             raise ModelError(f"The state {min(both)!r} cannot be both absorbing and spread.")
         if suffix_of(file) in (".tra", ".pexp"):
@@ -135,20 +147,23 @@ def _load_explicit(path: Path, kind: str | None) -> FiniteChain:
     return chain
 
 
-def load_reward(
-    path: Source | list[Source], model: FiniteChain, *, label: str | None = None
-) -> Any:
+def load_reward(path: Source | list[Source], model: Any, *, label: str | None = None) -> Any:
     """A reward for `model`: a vector, or a `TransitionReward`.
 
     Args:
         path: a file, or a list of files, which add up.
         model: the chain that it belongs to.
         label: a label in a `.lab` file (whose states get the reward 1), a reward structure in a
-            `.pexp` file, or a column of a table.
+            `.pexp` file, a column of a table, or a network's measure.
 
     Example:
         `vr.load_reward("costs.csv", chain, label="repair")`
     """
+    if not isinstance(path, list | tuple) and (program := program_in(split_part(path)[0])):
+        given = cached(model, "constants", dict)
+        if label is None and len(named := program.rewards(model, given)) != 1:
+            raise ModelError(f"{path}: Name one reward with label.{suggestion('', named)}")
+        return named.popitem()[1] if label is None else program.reward(model, given, label)
     if not isinstance(model, FiniteChain):
         raise ModelError(
             "A reward file needs a finite chain. On other models a reward is a function."
