@@ -13,6 +13,7 @@ nav:
   - Home: index.md
   - Guides:
       - Tutorial: tutorial.md
+      - Queueing networks: networks.md
       - Writing a model: models.md
       - Questions and time: questions.md
       - Which method?: methods.md

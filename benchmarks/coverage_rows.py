@@ -1,6 +1,7 @@
 """The cases of the coverage benchmark: for each, a function of the seed, and the true answer."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -332,8 +333,78 @@ def gradients() -> dict[str, Callable[[], Case]]:
     }
 
 
+def networks() -> dict[str, Callable[[], Case]]:
+    law, station = distributions, vr.Station
+
+    def one(desk: vr.Station, rate: float, ask: Callable, truth: Any, **options: Any) -> Case:
+        net = vr.Network({"desk": desk}, {"desk": law.Exponential(rate)})
+        return case((net, ask(net)), truth, replications=256, **options)
+
+    def ranked() -> Case:
+        desk = station({"a": law.Uniform(0, 1), "b": law.Deterministic(1)}, discipline="priority")
+        net = vr.Network({"desk": desk}, {("desk", c): law.Exponential(0.4) for c in "ab"})
+        return case(
+            (net, net.wait("desk", "b")), 0.4 * (1 / 3 + 1) / 2 / 0.8 / 0.4, replications=256
+        )
+
+    def closed() -> Case:
+        users, core = (
+            station(law.Uniform(0, 10), np.inf),
+            station(law.Erlang(2, 2), discipline="sharing"),
+        )
+        routing = {"users": {"core": 1}, "core": {"users": 1}}
+        net, response = vr.Network({"users": users, "core": core}, None, routing, {"users": 5}), 1.0
+        for others in range(1, 5):
+            response = 1 + others * response / (5 + response)
+        return case((net, net.sojourn("core")), response, replications=256)
+
+    def jackson() -> Case:
+        stations = {"a": station(law.Exponential(2)), "b": station(law.Exponential(1))}
+        net = vr.Network(stations, {"a": law.Exponential(0.8)}, {"a": {"b": 0.5}, "b": {"a": 0.4}})
+        return case((net, net.sojourn()), 2 / 0.8)
+
+    count = np.arange(1, 200)
+    impatient = np.cumprod([1, *(5 / (np.minimum(count, 5) + 0.5 * np.maximum(count - 5, 0)))])
+    abandoned = np.average(0.1 * np.maximum(np.arange(200) - 5, 0), weights=impatient)
+    waits = 3.5**5 / 120 / 0.3
+    waits /= waits + sum(3.5**k / math.factorial(k) for k in range(5))
+    lognormal = station(law.LogNormal(-0.125, 0.5))
+    return {
+        "network, Pollaczek-Khinchine: NoiseControl": lambda: one(
+            lognormal, 0.6, vr.Network.wait, 0.75 * math.exp(0.25), method=vr.NoiseControl()
+        ),
+        "network, Erlang A: abandoned": lambda: one(
+            station(law.Weibull(1), 5, patience=law.Exponential(0.5)),
+            5,
+            vr.Network.abandoned,
+            abandoned,
+        ),
+        "network, Erlang B: lost": lambda: one(
+            station(law.Uniform(0, 2), 5, 5),
+            4,
+            vr.Network.lost,
+            stats.poisson.pmf(5, 4) / stats.poisson.cdf(5, 4),
+        ),
+        "network, Erlang C: 95th percentile of the wait": lambda: one(
+            station(law.Exponential(1), 5),
+            3.5,
+            lambda net: vr.Quantile(net.wait(), 0.95),
+            math.log(waits / 0.05) / 1.5,
+        ),
+        "network, Cobham: wait of the lower class": ranked,
+        "network, mean value analysis: response time": closed,
+        "network, Jackson: sojourn": jackson,
+    }
+
+
 @functools.cache
 def rows() -> dict[str, Callable[[], Case]]:
     return (
-        finite_chains() | large_models() | kept_states() | questions() | gradients() | rare_events()
+        finite_chains()
+        | large_models()
+        | kept_states()
+        | questions()
+        | gradients()
+        | rare_events()
+        | networks()
     )

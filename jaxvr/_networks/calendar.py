@@ -33,7 +33,7 @@ class Calendar(eqx.Module):
     @classmethod
     def of(cls, layout: Layout, marks: np.ndarray, period: float | None, end: float) -> Self:
         """Pieces also begin at `marks`, which repeat with the `period`, and at the `end`."""
-        times = np.unique([0, *marks, *[end] * (end < np.inf)])
+        times = np.unique([0, *marks, end])
         times = times[times < (period or np.inf) * (1 - 1e-12)]
         table = timetable_of(layout, cuts := Schedule(times, times, period))
         assert table is not None
