@@ -142,7 +142,7 @@ class OverTime(Meter):
     def outcome(self, record: Record, total: Array, length: Array) -> Array:
         if self.statistic == "sum":
             return total
-        level = 0.0 if self.is_a_flow else self.rate(record.census)
+        level = jnp.broadcast_to(0.0 if self.is_a_flow else self.rate(record.census), total.shape)
         return level if self.statistic == "final" else jnp.where(length > 0, total / length, level)
 
     def read(self, move: Move, memory: PyTree) -> Array:

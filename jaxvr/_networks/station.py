@@ -53,8 +53,8 @@ class Station(eqx.Module):
     ) -> None:
         self.service = _by_class("service", service)
         self.patience = None if patience is None else _by_class("patience", patience)
-        self.discipline = one_of("discipline", discipline, DISCIPLINES)
-        self.when_full = one_of("when_full", when_full, ("lose", "block"))
+        self.discipline = str(one_of("discipline", discipline, DISCIPLINES))
+        self.when_full = str(one_of("when_full", when_full, ("lose", "block")))
         self.shifts = servers if isinstance(servers, Schedule) else None
         if is_traced((servers, capacity)):
             raise ModelError("servers and capacity are whole numbers, so they have no gradient.")
