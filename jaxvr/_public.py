@@ -44,7 +44,7 @@ from jaxvr._questions.by_time import ByTime
 from jaxvr._questions.derived import Derived, Ratio
 from jaxvr._questions.histogram import Histogram
 from jaxvr._questions.quantile import Quantile
-from jaxvr._readers.load import load, load_reward
+from jaxvr._readers.load import load, load_properties, load_reward
 from jaxvr._storage.result import Estimate
 
 __all__ = [
@@ -106,6 +106,7 @@ __all__ = [
     "extend",
     "gradient",
     "load",
+    "load_properties",
     "load_reward",
     "long_run_average",
     "perfect_sample",

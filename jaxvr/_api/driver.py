@@ -13,12 +13,14 @@ from typing import Any
 from jaxvr._analysis.base import Analysis
 from jaxvr._analysis.default import Automatic
 from jaxvr._analysis.stops import Readings, Stop
+from jaxvr._api.listing import solved_by_listing
 from jaxvr._api.progress import showing
 from jaxvr._checks import sending
 from jaxvr._engine.devices import working_on
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Doubt, Plan, question_of
 from jaxvr._errors import ModelError, one_of
+from jaxvr._methods.auto import Auto
 from jaxvr._methods.base import Crude, as_method, describe
 from jaxvr._models.base import Description, Model, is_traced, lowered
 from jaxvr._models.scheduled import with_schedules
@@ -105,6 +107,11 @@ def drive(
                 parts |= {"method": (request.method, request.fit), "analysis": analysis}
                 checkpoint = Checkpoint(request.checkpoint, plan, parts)
                 job.watchers.insert(0, checkpoint.watch)
+            is_free = (
+                isinstance(request.method, Auto) and prepare is None and request.fit == "pilot"
+            )
+            if is_free and (listed := solved_by_listing(plan, rewards, request.analysis)):
+                return _carry_out(listed, request, None)
             return _carry_out((prepare or request.method.prepare)(plan), request, checkpoint)
 
 

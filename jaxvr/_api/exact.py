@@ -13,6 +13,7 @@ from jaxvr._analysis.horizon import FiniteHorizon
 from jaxvr._analysis.solved_horizon import Unsolved
 from jaxvr._analysis.steady import ChainSource, steady_source
 from jaxvr._api.driver import check_model
+from jaxvr._api.listing import on_its_chain
 from jaxvr._engine.job import Job
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.pure import warn_if_single_precision
@@ -24,6 +25,7 @@ from jaxvr._linalg.solver import solver
 from jaxvr._linalg.variance import increments, long_run_ratio, with_ages
 from jaxvr._methods.base import Crude, Exact, Method, as_method, gain
 from jaxvr._models.base import is_traced, lowered
+from jaxvr._models.event import EventModel
 from jaxvr._models.finite import FiniteChain
 from jaxvr._questions.base import Averages, Term, need_one_number
 from jaxvr._questions.means import Bounded
@@ -31,10 +33,21 @@ from jaxvr._questions.means import Bounded
 _CRUDE = Crude()
 
 
+def as_a_chain(model: Any, reward: Any, horizon: Any = None) -> tuple[Any, Any, Any]:
+    """An event model, or a network of counts, as the chain of its states."""
+    model, reward = lowered(model, reward, horizon)
+    if not isinstance(model, EventModel):
+        return model, reward, horizon
+    chain = model.to_chain()
+    return chain, *on_its_chain(model, chain, reward, horizon)
+
+
 def _finite(model: Any, what: str, is_steady: bool = True) -> FiniteChain:
     if not isinstance(check_model(model), FiniteChain):
+        why = f", as {model.reason}" if hasattr(model, "reason") else ""
         raise ModelError(
-            f"{what} needs a finite chain, not a {type(model).__name__}. Use estimate."
+            f"{what} needs a finite chain or a small EventModel, not a {type(model).__name__}{why}. "
+            "Use estimate."
         )
     if (
         is_steady
@@ -54,7 +67,7 @@ def exact(
     question gives arrays of its shape. Horizons and quantiles have NaN for their variance.
 
     Args:
-        model: a finite chain.
+        model: a finite chain, or an event model whose states can be listed.
         reward: as for `estimate`.
         method: the method to judge.
         analysis: a `FiniteHorizon`, for the mean over episodes.
@@ -64,7 +77,7 @@ def exact(
     """
     if not isinstance(analysis, FiniteHorizon | None):
         raise ModelError("The analysis of exact is a FiniteHorizon, or None for the steady state.")
-    model, reward = lowered(model, reward, analysis)
+    model, reward, analysis = as_a_chain(model, reward, analysis)
     chain, method = _finite(model, "exact", analysis is None), as_method(method)
     if isinstance(reward, Mapping):
         return {
@@ -144,11 +157,12 @@ def stationary(model: FiniteChain) -> Any:
     """The long-run share of time in each state. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: a finite chain.
+        model: a finite chain; or an event model, for the states in `model.to_chain().states`.
 
     Example:
         `vr.stationary(vr.zoo.mm1().model)`
     """
+    model = model.to_chain() if isinstance(model, EventModel) else model
     chain = with_one_class(_finite(model, "stationary"))
     if is_traced(chain):
         warn_if_single_precision()
@@ -169,6 +183,7 @@ def poisson(model: FiniteChain, reward: Any) -> Any:
     Example:
         `vr.poisson(*vr.zoo.mm1())`
     """
+    model, reward, _ = as_a_chain(model, reward)
     chain = _finite(model, "poisson")
     if not is_traced(chain) and with_one_class(chain) is not chain:
         raise ModelError(

@@ -8,6 +8,8 @@ from scipy.sparse import csgraph
 
 from jaxvr._linalg.solver import Solver
 
+_WORK_TO_ITERATE = 200  # for each transition
+
 
 def reachable(matrix: sp.csr_array, start: np.ndarray) -> np.ndarray:
     """Which states have a path to them from the support of `start`."""
@@ -39,7 +41,7 @@ def first_passage(
         fresh = [sp.csr_array(start[live][None]), sp.csr_array([[start[stopped].sum()]])]
         cycle = sp.block_array([[rows[:, live], sp.csr_array(leaving)], fresh], format="csr")
         solver = Solver(cycle, np.arange(len(live) + 1))
-        if work < math.inf and not solver.direct(work):
+        if work < _WORK_TO_ITERATE * cycle.nnz + solver.fair_work and not solver.direct(work):
             return None
         law = solver.law()
         visits[live] = law[:-1] / law[-1]

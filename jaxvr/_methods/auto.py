@@ -7,11 +7,13 @@ from jaxvr._engine.plan import Plan
 from jaxvr._engine.trail import Mixing
 from jaxvr._methods import auto_finite, auto_folded, auto_rich
 from jaxvr._methods.base import Crude, Method
+from jaxvr._methods.splitting import Splitting, own_importance
 from jaxvr._models.finite import FiniteChain
 from jaxvr._models.successors import Neighbours
 
 # The routes, as checkpoints store them.
 _FOLDED, _RICH = range(2)
+_RARE = 0.02  # of the pilot's replications saw the reward
 _WORTH_A_SECOND_TRY = 3.0  # seconds that a step model's run would take with its noise control
 
 
@@ -36,6 +38,15 @@ class Auto(Method):
         is_solvable = plan.model.has_matrix and not plan.for_gradient
         if is_solvable and (solved := auto_finite.solved_horizon(plan)):
             return solved
+        if (
+            plan.fit == "pilot"
+            and not (plan.is_timed or plan.for_gradient)
+            and own_importance(plan)
+        ):
+            if job.remember("is rare", lambda: plan.pilot.share_that_saw_rewards() < _RARE):
+                job.method = Splitting()
+                job.choices["why"] = "The label is rare, and its expression gives an importance."
+                return job.method.prepare(plan)
         if reason := str(job.remember("why crude", lambda: _against_controls(plan))):
             job.choices["why"] = reason
             return plan
@@ -64,7 +75,7 @@ def _against_controls(plan: Plan) -> str:
         return "No control applies: the model declares no noise, or is too wide."
     if plan.pilot.settle() == Mixing.GROWING:
         return "The pilot did not settle, and a control would only hide that."
-    if plan.pilot.share_that_saw_rewards() < 0.02:
+    if plan.pilot.share_that_saw_rewards() < _RARE:
         return (
             "The pilot saw too few events to fit a control. Splitting needs an importance function."
         )

@@ -45,6 +45,7 @@ class Candidate(NamedTuple):
 def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
     """The cost of a crude step, and controls of which each contains those before it."""
     crude, found = _steady_candidates(plan.model)
+    lacks_a_constant = isinstance(plan.model, EventModel) and plan.model.leaps is None
     if not plan.is_timed or plan.model.surprises():
         return crude, found
     if plan.model.has_matrix:
@@ -53,14 +54,14 @@ def candidates(plan: Plan) -> tuple[float, list[Candidate]]:
     if plan.steady:
         # A surprise needs its features at every neighbour, and their constant too.
         return episode, [
-            Candidate(method, weights + 1, episode + pilot / 2, episode + pilot)
+            Candidate(method, weights + lacks_a_constant, episode + pilot / 2, episode + pilot)
             for method, weights, _, pilot in found
         ]
 
     def fading(method: Control, weights: int, folded: float, pilot: float) -> Candidate:
         costs = (episode + POWERS * cost for cost in (max(folded, pilot / 2), pilot))
         # Under a horizon an event model's features keep their constant.
-        weights += isinstance(plan.model, EventModel)
+        weights += lacks_a_constant
         return Candidate(Fading(method), POWERS * weights, *costs)
 
     return episode, [fading(*each) for each in found if POWERS * each.weights <= _MOST_CONTROLS]
@@ -74,9 +75,9 @@ def _steady_candidates(model: Model) -> tuple[float, list[Candidate]]:
         for degree in range(1, 5):
             terms = events * math.comb(size + degree - 1, size)
             method: Control = PoissonControl(Polynomial(degree))
-            found.append(
-                (method, math.comb(size + degree, size) - 1, 2 + 0.09 * terms, 0.5 * terms)
-            )
+            # In closed form the constant is left out.
+            weights = math.comb(size + degree, size) - (model.leaps is None)
+            found.append((method, weights, 2 + 0.09 * terms, 0.5 * terms))
     elif isinstance(model, StepModel) and (powers := len(noise_terms(model, 2))):
         size = sum(leaf.size for leaf in jax.tree.leaves(model.start))
         crude = 2 + 0.5 * size + 3 * len(noise_terms(model, 1))

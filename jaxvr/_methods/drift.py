@@ -15,8 +15,8 @@ from jaxtyping import PyTree
 from jaxvr._engine.plan import Plan
 from jaxvr._methods.features import Combination, FeatureMap, Monomials, monomials
 from jaxvr._models.base import Meter, Model, Move, gather, is_traced
-from jaxvr._models.event import Jumps
 from jaxvr._models.finite import FiniteChain
+from jaxvr._models.leaps import Jumps
 from jaxvr._models.successors import chances_of, neighbours, stacked
 from jaxvr._models.tables import Table
 from jaxvr._random import compute_once
@@ -93,7 +93,8 @@ class EventDrift(Meter):
 
     def read(self, move: Move, memory: PyTree) -> Array:
         state, rates = move.before, move.detail.rates
-        around = jnp.concatenate([state[:, None], neighbours(state, self.jumps, rates)], axis=1)
+        around = neighbours(state, self.jumps, rates, move.detail.leaps)
+        around = jnp.concatenate([state[:, None], around], axis=1)
         values = compute_once(self.g(compute_once(around.reshape(len(state), -1))))
         values = values.reshape(self.size, len(rates) + 1, -1)
         chances = chances_of(move, self.least)

@@ -147,6 +147,6 @@ class _Lookahead(FeatureMap):
         y = ((self.reward.rate(state) - self.level) * duration)[None]
         if depth == 1:
             return y
-        around = neighbours(state, self.walk.jumps, rates).reshape(len(state), -1)
+        around = neighbours(state, self.walk.jumps, rates, self.walk.leaps).reshape(len(state), -1)
         later = self._sums(around, depth - 1).reshape(depth - 1, len(rates), -1)
         return jnp.concatenate([y, y + (later * stacked(rates)).sum(axis=1) * duration])

@@ -6,6 +6,7 @@ each two changes that one event makes together. No neighbour's whole state is ev
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,8 +19,9 @@ from jaxvr._engine.plan import Plan
 from jaxvr._errors import ModelError, whole
 from jaxvr._methods.rich import Family, RichFeatures, root_shifts, rooted
 from jaxvr._models.base import Meter, Move
-from jaxvr._models.event import EventModel, Jumps
-from jaxvr._models.successors import chances_of, stacked
+from jaxvr._models.event import EventModel
+from jaxvr._models.leaps import Jumps
+from jaxvr._models.successors import chances_of, neighbours, stacked
 from jaxvr._random import compute_once
 
 # Each count has these functions, made orthonormal in this order: x, its root, x^1.5 and x^2.
@@ -60,13 +62,17 @@ class Pairs(RichFeatures):
     def family(self, plan: Plan, measured: np.ndarray) -> Family:
         coefficients = measured[:, 3:].reshape(len(measured), _OWN, _OWN + 1)
         shifts, mean, scale = measured[:, :3].T
-        return _Pairs(shifts, mean, scale, coefficients, _jumps(plan), self.degree)
+        return _Pairs(
+            shifts, mean, scale, coefficients, _jumps(plan), self.degree, plan.model.known_jumps()
+        )  # type: ignore[attr-defined]
 
 
 def _jumps(plan: Plan) -> Jumps:
     if not isinstance(plan.model, EventModel):
         raise ModelError("Pairs needs an EventModel. Use RootPolynomial.")
-    return plan.model.known_jumps()
+    # Events that leap have no closed form, and are added by themselves.
+    leaping, jumps = plan.model.leaps.events if plan.model.leaps else (), plan.model.known_jumps()
+    return tuple((0,) * len(jump) if k in leaping else jump for k, jump in enumerate(jumps))
 
 
 def _orthonormal(z: np.ndarray, curvature: float) -> np.ndarray:
@@ -141,13 +147,13 @@ def _layout(jumps: Jumps, degree: int) -> _Layout:
 
 
 def _padded(lists: list[list[int]], filler: int) -> np.ndarray:
-    most = max(map(len, lists), default=1)
+    most = max(map(len, lists), default=1) or 1
     return np.array([each + [filler] * (most - len(each)) for each in lists], int).reshape(-1, most)
 
 
 def _summed(rows: Array, index: np.ndarray) -> Array:
     """For each row of `index`, the sum of those `rows`. One past the last stands for zero."""
-    padded = compute_once(jnp.concatenate([rows, jnp.zeros_like(rows[:1])]))
+    padded = compute_once(jnp.concatenate([rows, jnp.zeros((1, *rows.shape[1:]))]))
     if index.shape[1] > 8:
         return compute_once(padded[index].sum(axis=1))
     return compute_once(sum(padded[column] for column in index.T))
@@ -160,6 +166,7 @@ class _Pairs(Family):
     coefficients: Any  # (counts, functions, powers)
     jumps: Jumps = eqx.field(static=True)
     degree: int = eqx.field(static=True)
+    whole_jumps: Jumps = eqx.field(static=True)  # also of the events that leap
 
     @property
     def layout(self) -> _Layout:
@@ -194,12 +201,31 @@ class _Pairs(Family):
         weight = _summed(chances, layout.events_of_couple)[:, None, None]
         return now, mean, weight * one[:, :, None] * other[:, None]
 
+    def leaping(self, move: Move, least: Any, of: Callable[[Array], Array]) -> Any:
+        """The mean change in `of(functions)` by the events that leap."""
+        if (leaps := move.detail.leaps) is None:
+            return 0.0
+        state, events = move.before, np.array(leaps.events)
+        around = neighbours(state, self.whole_jumps, move.detail.rates, leaps)[:, events]
+        states = compute_once(
+            jnp.concatenate([state[:, None], around], axis=1).reshape(len(state), -1)
+        )
+        values = of(compute_once(self._functions(states.astype(float), np.arange(len(state)))))
+        values = compute_once(values).reshape(len(values), 1 + len(events), -1)
+        chances = stacked(chances_of(move, least))[events]
+        return sum(chance * (values[:, k + 1] - values[:, 0]) for k, chance in enumerate(chances))
+
+    def _features(self, functions: Array) -> Array:
+        rows, (one, other) = functions.reshape(-1, functions.shape[-1]), self.layout.products
+        return jnp.concatenate([rows, rows[one] * rows[other]])
+
     def design(self, move: Move, least: Any) -> tuple[Array, Array]:
         now, mean, joint = (part.reshape(-1, part.shape[-1]) for part in self.parts(move, least))
         one, other = self.layout.products
         drift = now[one] * mean[other] + now[other] * mean[one]
         drift = drift.at[self.layout.product_of.ravel()].add(joint, mode="drop")
-        return jnp.concatenate([now, now[one] * now[other]]), jnp.concatenate([mean, drift])
+        drift = jnp.concatenate([mean, drift]) + self.leaping(move, least, self._features)
+        return self._features(now), drift
 
     def folded(self, weights: np.ndarray) -> Meter:
         layout, numbers = self.layout, len(self.mean)
@@ -233,4 +259,10 @@ class _FoldedPairs(Meter):
         total = self.own @ mean.reshape(-1, mean.shape[-1]) + (pulled * mean[:, :used]).sum(
             axis=(1, 2)
         )
-        return total + jnp.tensordot(self.joint, joint[:, :used, :used], 3)
+        total += jnp.tensordot(self.joint, joint[:, :used, :used], 3)
+        return total + self.family.leaping(move, None, self._value)
+
+    def _value(self, functions: Array) -> Array:
+        paired = functions[:, : self.matrix.shape[-1]]
+        square = (jnp.tensordot(self.matrix, paired, 2) * paired).sum(axis=(1, 2)) / 2
+        return self.own @ functions.reshape(-1, functions.shape[-1]) + square

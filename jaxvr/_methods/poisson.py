@@ -126,7 +126,7 @@ class PoissonControl(Control):
 def _drift(features: FeatureMap, plan: Plan) -> Meter:
     assert isinstance(plan.model, EventModel)
     jumps, least = plan.model.known_jumps(), least_chance(plan)
-    if isinstance(features, Monomials):
+    if isinstance(features, Monomials) and plan.model.leaps is None:
         lower = Monomials(features.mean, features.scale, features.degree - 1)
         return PolynomialDrift(lower, jumps, least)
     return EventDrift(features, jumps, least=least)

@@ -35,6 +35,12 @@ _MOST_STARVED = 0.01
 Sums = Callable[[Meter], np.ndarray]
 
 
+def own_importance(plan: Plan) -> Any:
+    """That which a label in a model's file derives from its expression, if it is the one reward."""
+    is_alone = len(plan.channels) == 1 and not plan.tallies
+    return getattr(plan.channels[0].reward, "importance", None) if is_alone else None
+
+
 class Splitting(Method):
     """Runs `factors[i]` copies of a path while its `importance` is at least `levels[i]`.
 
@@ -115,14 +121,13 @@ class Splitting(Method):
     def _importance(self, plan: Plan) -> Any:
         model = plan.model
         if not isinstance(model, FiniteChain):
-            if self.importance is None:
+            importance = self.importance or own_importance(plan)
+            if importance is None:
                 raise ModelError(
                     "On this model Splitting needs an importance function that grows as the event "
                     "nears, such as Splitting(lambda x, args: x[1])."
                 )
-            return model.indicator(
-                need_function("importance", self.importance, "importance(x, args)")
-            )
+            return model.indicator(need_function("importance", importance, "importance(x, args)"))
         if self.importance is not None:
             return Table(model.tabulate("importance", self.importance))
         if self.levels is not None:

@@ -1,5 +1,6 @@
 """Continuous-time chains on integer vectors, given by their events."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,8 @@ from jaxtyping import PyTree
 from jaxvr._errors import ModelError
 from jaxvr._models.base import Dynamics, Meter, Move, Tilt, gather, is_traced, show_state
 from jaxvr._models.choosing import MOST_IN_A_LIST, choose
-from jaxvr._models.edges import DUST, numbers
+from jaxvr._models.edges import DUST, ROW_SUM_TOLERANCE, numbers
+from jaxvr._models.enumeration import Enumeration
 from jaxvr._models.functions import (
     FunctionModel,
     StateReward,
@@ -22,7 +24,9 @@ from jaxvr._models.functions import (
 )
 from jaxvr._models.holding import exponential_holding
 from jaxvr._models.labels import by_name
+from jaxvr._models.leaps import Jumps, Leaps, shape_of_jumps
 from jaxvr._models.rewards import EventReward
+from jaxvr._models.schedule import Timetable
 from jaxvr._models.starts import Starts
 from jaxvr._models.successors import Neighbours, stacked
 from jaxvr._models.traced import Traced, as_arrays, trace
@@ -32,14 +36,13 @@ from jaxvr._random import Stream, compute_once
 _LARGEST_COUNT = 2**30
 _LARGEST_JUMP = 2**15
 
-Jumps = tuple[tuple[int, ...], ...]
-
 
 class Event(NamedTuple):
     """What an event model's step chose, and from what."""
 
     chosen: Array
     rates: Any  # a list with one vector for each event, or an array of those
+    leaps: Leaps | None = None
 
 
 class EventWalk(Dynamics):
@@ -49,6 +52,9 @@ class EventWalk(Dynamics):
     start: np.ndarray
     jumps: Jumps = eqx.field(static=True)
     traced_jumps: Array | None = None
+    leaps: Leaps | None = None
+    in_steps: bool = eqx.field(static=True, default=False)  # the rates are probabilities
+    labels: tuple[str, ...] = eqx.field(static=True, default=())  # of the events, for messages
     keeps_states: ClassVar[bool] = True
 
     def initial(self) -> PyTree:
@@ -62,9 +68,22 @@ class EventWalk(Dynamics):
     def step(self, state: Array, stream: Stream) -> Move:
         rates = self.rates_at(state)
         chosen, total = choose(rates, stream)
-        duration = compute_once(jnp.where(total < jnp.inf, 1 / total, jnp.nan))
+        duration = jnp.where(total < jnp.inf, 1 / total, jnp.nan)
+        if self.in_steps:
+            duration = jnp.where(jnp.abs(total - 1) < ROW_SUM_TOLERANCE, 1.0, jnp.nan)
+        duration = compute_once(duration)
         index = compute_once(jnp.where(duration < jnp.inf, chosen, len(rates)))
-        return Move(state, state + self._jump(index), duration, Event(index, rates), stream)
+        return self._move(state, index, duration, rates, stream)
+
+    def _move(
+        self, state: Array, index: Array, duration: Array, rates: Any, stream: Stream
+    ) -> Move:
+        after = state + self._jump(index)
+        if self.leaps is not None:
+            more = compute_once(self.leaps.of_the_chosen(state, index))
+            is_whole = functools.reduce(jnp.logical_and, list(_is_a_jump(more)))
+            after, duration = after + more.astype(jnp.int32), jnp.where(is_whole, duration, jnp.nan)
+        return Move(state, after, duration, Event(index, rates, self.leaps), stream)
 
     def as_it_passed(self, move: Move, stay: Array, jumps: Array) -> Move:
         """An event less its rate times the stay has mean zero, and holds the time's noise too."""
@@ -85,12 +104,12 @@ class EventWalk(Dynamics):
         index = compute_once(index)
         ratio = jnp.take_along_axis(rates / odds, index[None], 0)[0] * running[-1] / total
         duration = jnp.where((rates.min(axis=0) >= -DUST * total), 1 / total, jnp.nan)
-        after = state + self._jump(jnp.where(total > 0, index, len(rates)))
-        move = Move(state, after, duration, Event(index, rates), stream)
+        move = self._move(state, jnp.where(total > 0, index, len(rates)), duration, rates, stream)
         return move, jnp.where(total > 0, ratio, 1)
 
     def work(self) -> int:
-        return self.rates.program.work() + 4 * len(self.jumps) + 2 * len(self.start) + 32
+        leaping = 0 if self.leaps is None else 4 * len(self.leaps.places)
+        return self.rates.program.work() + 4 * len(self.jumps) + 2 * len(self.start) + 32 + leaping
 
     def _jump(self, index: Array) -> Array:
         if self.traced_jumps is not None:
@@ -108,7 +127,7 @@ class EventWalk(Dynamics):
         return sum(parts, jnp.int32(0))
 
     def likelihood(self, move: Move) -> tuple[Array, Array]:
-        index, rates = move.detail
+        index, rates, _ = move.detail
         chosen = sum(jnp.where(index == k, rate, 0) for k, rate in enumerate(rates))
         impossible = sum(
             jnp.where(rate == 0, (1 + k / np.e) * rate, 0) for k, rate in enumerate(rates)
@@ -117,7 +136,7 @@ class EventWalk(Dynamics):
 
     def timed_likelihood(self, move: Move, stay: Array, jumps: Array) -> tuple[Array, Array]:
         """From the rates themselves, since their sum may be zero."""
-        index, rates = move.detail
+        index, rates, _ = move.detail
         chosen = sum(jnp.where(index == k, rate, 0) for k, rate in enumerate(rates))
         chance = jnp.log(jnp.where(jumps, chosen, 1)) - stay * sum(rates)
         return chance, self.likelihood(move)[1]
@@ -126,10 +145,24 @@ class EventWalk(Dynamics):
         rates = np.array([rate[0] for rate in self.rates_at(jnp.asarray(state)[:, None])])
         bad = ~(np.isfinite(rates) & (rates >= -DUST * np.nansum(rates)))
         if bad.any():
+            event, rate = int(bad.argmax()), rates[bad.argmax()]
+            name = self.labels[event] if self.labels else f"Event {event}"
+            also = ", and no variable may leave its range" * bool(self.labels and np.isnan(rate))
             return (
-                f"Event {bad.argmax()} has rate {rates[bad.argmax()]} in state "
-                f"{show_state(state)}. Rates must be finite and not negative."
+                f"{name} has rate {rate} in state {show_state(state)}. Rates must be finite and "
+                f"not negative{also}."
             )
+        if self.in_steps and abs(rates.sum() - 1) >= ROW_SUM_TOLERANCE:
+            return f"In state {show_state(state)} the probabilities add up to {rates.sum():.6g}."
+        values = self.leaps.values(jnp.asarray(state)[:, None]) if self.leaps else []
+        for (event, count), value in zip(
+            self.leaps.places if self.leaps else (), values, strict=True
+        ):
+            if rates[event] > 0 and not _is_a_jump(value).all():
+                return (
+                    f"In state {show_state(state)}, event {event} adds {value[0]} to count {count}. "
+                    f"A jump must be a whole number of size at most {_LARGEST_COUNT:,}."
+                )
         if not rates.any():
             return (
                 f"State {show_state(state)} has no way out: every rate is zero. Add an event that "
@@ -149,13 +182,17 @@ class EventWalk(Dynamics):
         return drift_probes(state, self.start)
 
 
+def _is_a_jump(value: Array) -> Array:
+    return (value == jnp.floor(value)) & (jnp.abs(value) <= _LARGEST_COUNT)
+
+
 class EventModel(FunctionModel):
     """A chain on integer vectors: event `k` adds `jumps[k]` at rate `rates(x, args)[k]`.
 
     The state space need not be bounded.
 
     Args:
-        jumps: K rows of D whole numbers.
+        jumps: K rows of D whole numbers, or `jumps(x, args)` which gives them, for resets and batches.
         rates: ordinary JAX for one replication, which gives K numbers as a list or an array.
         start: D whole numbers, or `Starts`.
         args: any pytree or plain object. Changing its numbers compiles nothing.
@@ -171,7 +208,17 @@ class EventModel(FunctionModel):
     # The numbers of the events that can fire, and their rates, if very many others cannot.
     pruned: tuple | None = eqx.field(default=None, static=True, metadata={"derived": True})
 
+    leaps: Leaps | None = eqx.field(default=None, metadata={"since": 2})
+    in_steps: ClassVar[bool] = False
+
     def __init__(self, jumps: Any, rates: Callable, start: Any, args: PyTree = None) -> None:
+        if callable(jumps):
+            first = start.states[0] if isinstance(start, Starts) else start
+            example = np.zeros(np.size(first), np.int32)
+            timetable = Timetable.of(args, False)
+            present = as_arrays(args if timetable is None else timetable.present(args, 0))
+            shape = shape_of_jumps(jumps, example, present)
+            jumps, self.leaps = np.zeros(shape, int), Leaps.everywhere(jumps, shape)
         table = _integers("jumps", jumps, _LARGEST_JUMP)
         if table.ndim != 2 or not table.size:
             raise ModelError(
@@ -204,7 +251,31 @@ class EventModel(FunctionModel):
     def _traced_dynamics(self) -> EventWalk:
         function = self.pruned[1] if self.pruned else self.rates
         rates = trace("rates", function, (self.start,), self.args, self._checked_rates)
-        return EventWalk(rates, self.start, self._live_jumps(), self.traced_jumps)
+        leaps, jumps = self.leaps and self.leaps.traced(self.start, self.args), self._live_jumps()
+        return EventWalk(
+            rates, self.start, jumps, self.traced_jumps, leaps, self.in_steps, self.labels
+        )
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """What messages call the events, if not by number."""
+        return ()
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it is known to have finitely many states."""
+        return False
+
+    def to_chain(self, upper: Any = None) -> Any:
+        """The states that can be reached, as a `ContinuousChain` whose `.states` lists them in order.
+
+        Args:
+            upper: the greatest value of every count, or of each. Events that would pass it do not fire.
+
+        Example:
+            `vr.zoo.tandem(2).model.to_chain(upper=100)`
+        """
+        return Enumeration(self, upper).chain()
 
     def _checked_rates(self, rates: Any) -> Any:
         count = len(self.pruned[0] if self.pruned else self.jumps)
@@ -242,7 +313,7 @@ class EventModel(FunctionModel):
         return tuple(self.jumps[k] for k in self.pruned[0]) if self.pruned else self.jumps
 
     def known_jumps(self) -> Jumps:
-        """The jumps, for a control that is built from them."""
+        """The jumps without any leaps, for a control that is built from them."""
         if self.traced_jumps is not None:
             raise ModelError("Under jit, a control needs jumps as a list or a NumPy array.")
         return self._live_jumps()
@@ -250,8 +321,8 @@ class EventModel(FunctionModel):
     def successors(self) -> Neighbours:
         return Neighbours(self.known_jumps())
 
-    def holding_times(self) -> Callable[[Move], Array]:
-        return exponential_holding
+    def holding_times(self) -> Callable[[Move], Array] | None:
+        return None if self.in_steps else exponential_holding
 
 
 def _nothing(x: Array, args: PyTree) -> float:

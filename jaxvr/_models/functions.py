@@ -120,7 +120,7 @@ class FunctionModel(Model):
     def _traced_dynamics(self) -> Dynamics: ...
 
     def meter(self, reward: Any) -> tuple[Meter, Any]:
-        plain = self._rate("The reward", self._in_expectation(reward), MOST_COMPONENTS)
+        plain = self.mean_rate(reward)
         if is_traced((self.dynamics(), plain)) or is_traced(jnp.zeros(())):
             return plain, 0.0
         first = np.asarray(rate_at(plain, spread(self.dynamics().initial(), 1)))[..., 0]
@@ -128,7 +128,11 @@ class FunctionModel(Model):
         return StateReward(plain.function, centre), centre.tolist()
 
     def accrual(self, reward: Any) -> tuple[Any, Meter | None]:
-        return self._rate("The reward", self._in_expectation(reward), MOST_COMPONENTS), None
+        return self.mean_rate(reward), None
+
+    def mean_rate(self, reward: Any) -> StateReward:
+        """With any payments on events as their expectation."""
+        return self._rate("The reward", self._in_expectation(reward), MOST_COMPONENTS)
 
     def indicator(self, states: Any) -> StateReward:
         return self._rate("until", self.seeing(need_function("until", states, "until(x, args)")), 1)

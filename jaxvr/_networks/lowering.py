@@ -1,7 +1,7 @@
 """Choosing a network's model: counts where they suffice, and a clock for each customer if not."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from jaxvr._errors import ModelError
@@ -11,9 +11,9 @@ from jaxvr._networks.clocked import ClockedNetwork
 from jaxvr._networks.layout import Layout
 from jaxvr._networks.measures import UNBOUNDED, Certain, Measure, Slight
 from jaxvr._networks.meters import Total
-from jaxvr._questions.base import Question
+from jaxvr._questions.base import rewritten
 from jaxvr._questions.by_time import ByTime
-from jaxvr._questions.derived import Derived, Ratio
+from jaxvr._questions.derived import Ratio
 from jaxvr._questions.histogram import Histogram
 from jaxvr._questions.quantile import Quantile
 
@@ -23,7 +23,7 @@ _MEAN, _OVER_TIME, _LAW = range(3)
 
 def lower(layout: Layout, reward: Any, horizon: Any) -> tuple[Model, Any]:
     uses, is_steady = list[tuple[Any, int]](), horizon is None
-    _rewritten(reward, lambda each, use: uses.append((each, use)))
+    rewritten(reward, lambda each, inside: uses.append((each, _use(inside))))
     measures = [(each, use) for each, use in uses if isinstance(each, Measure)]
     for each, use in uses:
         _check(layout, each, use)
@@ -50,41 +50,24 @@ def lower(layout: Layout, reward: Any, horizon: Any) -> tuple[Model, Any]:
         known = each.certain(layout)
         return found if known is None else Certain(known, found)
 
-    def averaged(each: Any, use: int) -> Any:
-        is_a_sum = not (is_steady or each.is_per_customer or each.what == "utilisation")
-        found = change(each, use)
+    def averaged_in_a_summary(each: Any, inside: tuple) -> Any:
+        found = change(each, _use(inside))
+        if is_steady or not any(isinstance(question, Slight) for question in inside):
+            return found
+        is_a_sum = not (each.is_per_customer or each.what == "utilisation")
         return Ratio(found, plain(layout, Measure("time"))) if is_a_sum else found
 
-    return model, _rewritten(reward, change, in_a_summary=averaged)
+    return model, rewritten(reward, averaged_in_a_summary)
 
 
 def _on_clocks(layout: Layout, reward: Any) -> Any:
     return reward
 
 
-def _rewritten(reward: Any, change: Callable, use: int = _MEAN, in_a_summary: Any = None) -> Any:
-    """The same questions, with `change(reward, use)` for each plain reward inside them."""
-
-    def inner(part: Any, use: int = use) -> Any:
-        return _rewritten(part, change, use, in_a_summary)
-
-    if isinstance(reward, Mapping):
-        return {name: inner(each) for name, each in reward.items()}
-    if isinstance(reward, Ratio):
-        return Ratio(inner(reward.top), inner(reward.bottom))
-    if isinstance(reward, Derived):
-        return Derived(reward.combine, inner(reward.rewards))
-    if isinstance(reward, Slight):
-        return Slight((in_a_summary or change)(reward.reward, use), reward.floor)
-    if isinstance(reward, ByTime):
-        return ByTime(inner(reward.reward, _OVER_TIME), reward.edges)
-    if isinstance(reward, Quantile):
-        return Quantile(inner(reward.reward, _LAW), reward.p)
-    if isinstance(reward, Histogram):
-        return Histogram(inner(reward.reward, _LAW), reward.edges)
-    if isinstance(reward, Question):
-        raise ModelError(f"A Network cannot be asked a {type(reward).__name__}.")
-    return change(reward, use)
+def _use(inside: tuple) -> int:
+    if any(isinstance(each, Quantile | Histogram) for each in inside):
+        return _LAW
+    return _OVER_TIME if any(isinstance(each, ByTime) for each in inside) else _MEAN
 
 
 def _check(layout: Layout, reward: Any, use: int) -> None:

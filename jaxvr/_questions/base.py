@@ -1,7 +1,9 @@
 """What a question is: a function of some long-run means, which it asks a source for."""
 
 import abc
+import copy
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -152,6 +154,21 @@ class Question(eqx.Module):
     @abc.abstractmethod
     def ask(self, source: Source) -> Asked:
         """Ask `source` for the means that the answer needs."""
+
+
+def rewritten(reward: Any, change: Callable, inside: tuple[Question, ...] = ()) -> Any:
+    """The same questions, with `change(reward, questions around it)` for each plain reward."""
+    if isinstance(reward, Mapping):
+        return {name: rewritten(each, change, inside) for name, each in reward.items()}
+    if not isinstance(reward, Question):
+        return change(reward, inside)
+    other = copy.copy(reward)
+    for name in ("reward", "rewards", "top", "bottom"):
+        if hasattr(reward, name):
+            object.__setattr__(
+                other, name, rewritten(getattr(reward, name), change, (*inside, reward))
+            )
+    return other
 
 
 def ask(reward: Any, source: Source) -> Asked:

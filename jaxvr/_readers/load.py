@@ -20,7 +20,7 @@ from jaxvr._readers.edge_list import DESCRIPTION, Layout
 from jaxvr._readers.explicit_rewards import Origin, read_combined, read_reward
 from jaxvr._readers.grid import Grid
 from jaxvr._readers.notices import assumed, listed, reading
-from jaxvr._readers.programs import program_in
+from jaxvr._readers.programs import program_in, with_properties
 from jaxvr._readers.text import naming, read_text, unpacked_name
 
 KINDS = (None, "dtmc", "ctmc", "counts")
@@ -36,7 +36,7 @@ def load(
     constants: Mapping[str, Any] | None = None,
 ) -> Any:
     """A chain from a table, a workbook, an array file, Matrix Market, or PRISM's or Storm's files;
-    or a `Network` from a TOML file.
+    an `EventModel` from PRISM's language or SBML; or a `Network` from a TOML file.
 
     Args:
         path: the file.
@@ -44,7 +44,7 @@ def load(
             is needed only for counts, and for rates with no negative diagonal.
         absorbing: states with a column but no row, as in a rating matrix, that are never left.
         spread: such states to remove. Their share of each row goes to the others in proportion.
-        constants: values for a network's parameters.
+        constants: values for the file's constants or parameters. Real ones may be differentiated.
 
     Example:
         `vr.load("ratings.csv", absorbing=["D"], spread=["NR"])`
@@ -55,6 +55,8 @@ def load(
     if (program := program_in(file)) is not None:
         if kind or any(ends):
             raise ModelError(f"{file}: kind, absorbing and spread are for tables of transitions.")
+        if not isinstance(constants, Mapping | None):
+            raise ModelError(f'constants must be a dict such as {{"n": 2}}, not {constants!r}.')
         model = program.model(constants or {})
         cached(model, "constants", lambda: dict(constants or {}))
         return model
@@ -154,7 +156,8 @@ def load_reward(path: Source | list[Source], model: Any, *, label: str | None = 
         path: a file, or a list of files, which add up.
         model: the chain that it belongs to.
         label: a label in a `.lab` file (whose states get the reward 1), a reward structure in a
-            `.pexp` file, a column of a table, or a network's measure.
+            `.pexp` file, a column of a table, or a reward structure, label, species or
+            measure in the model's own file.
 
     Example:
         `vr.load_reward("costs.csv", chain, label="repair")`
@@ -177,6 +180,23 @@ def load_reward(path: Source | list[Source], model: Any, *, label: str | None = 
     states = [part for part in parts if not isinstance(part, TransitionReward)]
     state = np.sum(states, axis=0) if states else None
     return TransitionReward(sum(jumps[1:], jumps[0]), state) if jumps else state
+
+
+def load_properties(
+    path: Source, properties: Source, *, constants: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """For each of some properties in PRISM's language, its `(model, reward, analysis)`.
+
+    Args:
+        path: the model's file.
+        properties: their text, or a file of them.
+        constants: values for the constants of either.
+
+    Example:
+        `vr.load_properties("plant.sm", 'P=? [F<=100 "down"]', constants={"pumps": 3})`
+    """
+    program = with_properties(program_in(split_part(path)[0]), [properties], Path())
+    return program.rewards(program.model(constants or {}), constants or {})
 
 
 def _reward_parts(path: Path, part: str | None, chain: FiniteChain, label: str | None) -> list[Any]:

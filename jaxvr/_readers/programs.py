@@ -1,9 +1,11 @@
 """Files that describe a model with constants and named rewards, in the place of a matrix."""
 
-from collections.abc import Mapping
+import importlib.util
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
+from jaxvr._errors import ModelError
 from jaxvr._readers.contents import suffix_of
 from jaxvr._readers.network_file import NetworkFile
 
@@ -20,4 +22,33 @@ class Program(Protocol):
 
 
 def program_in(path: Path) -> Program | None:
-    return NetworkFile(path) if suffix_of(path) == ".toml" else None
+    """Each reader is imported when it is needed, as their libraries are slow to load."""
+    suffix = suffix_of(path)
+    if suffix in (".drn", ".jani"):
+        raise ModelError(
+            f"{path}: Storm's {suffix} is not supported. Give the model in PRISM's language, or "
+            "export it as .tra and .lab files."
+        )
+    if suffix in (".csl", ".pctl", ".props"):
+        raise ModelError(
+            f"{path}: This file holds properties. Give it with --property, beside the model."
+        )
+    if suffix in (".pm", ".sm", ".nm", ".prism"):
+        from jaxvr._readers.languages.prism import PrismFile
+
+        return PrismFile(path)
+    if suffix in (".xml", ".sbml"):
+        if importlib.util.find_spec("libsbml") is None:
+            raise ModelError(f"{path}: SBML needs libSBML. Install jaxvr with its sbml extra.")
+        from jaxvr._readers.languages.sbml import SbmlFile
+
+        return SbmlFile(path)
+    return NetworkFile(path) if suffix == ".toml" else None
+
+
+def with_properties(program: Program | None, sources: Sequence[Any], folder: Path) -> Any:
+    if sources and not hasattr(program, "ask"):
+        raise ModelError("Properties need a model in PRISM's language. Use --label or --reward.")
+    for source in sources:
+        program.ask(source, folder)  # type: ignore[union-attr]
+    return program

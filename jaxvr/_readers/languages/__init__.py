@@ -1,0 +1,1 @@
+"""Modelling languages, read into event models without running any of their text."""
