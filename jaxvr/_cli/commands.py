@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 import jaxvr as vr
+from jaxvr._api.exact import as_a_chain
 from jaxvr._cli import analyse, devices, figures, hosts, questions, specs
 from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
@@ -79,13 +80,18 @@ def _only_our_output() -> Iterator[None]:
         os.close(kept)
 
 
-def _problem(options: Options) -> tuple[Any, dict[str, Any]]:
+def _runs(options: Options) -> list[Property]:
+    analysis = questions.analysis(getattr(options, "analysis", None), options.times)
     reading = {name: getattr(options, name) for name in specs.READING}
-    build, fixed = specs.builder(options.model, Path(), reading, options.label)
+    build, fixed = specs.builder(options.model, Path(), reading, options.label, options.property)
     model, default = specs.problem(build, fixed | specs.parameters(",".join(options.const)))
     source = specs.source_file(options.model, Path())
     rewards = specs.rewards(model, default, source, list(map(Path, options.reward)), options.label)
-    return model, questions.asked_of(rewards, options.quantile, options.histogram, options.times)
+
+    def asked(own: dict[str, Any]) -> dict[str, Any]:
+        return questions.asked_of(own, options.quantile, options.histogram, options.times)
+
+    return questions.runs_of(model, rewards, analysis, asked)
 
 
 def _one_method(options: Options, default: str) -> Any:
@@ -95,15 +101,16 @@ def _one_method(options: Options, default: str) -> Any:
 def _run_settings(options: Options) -> dict[str, Any]:
     stop = specs.stop(options.relative, options.absolute, options.steps, options.max_seconds)
     shared = {name: getattr(options, name) for name in ("replications", "seed", "confidence")}
-    return shared | {
-        "stop": stop,
-        "analysis": questions.analysis(options.analysis, options.times),
-        "devices": options.device,
-    }
+    return shared | {"stop": stop, "devices": options.device}
 
 
 def _of_estimates(found: dict[str, vr.Estimate], draw: Callable[[], None]) -> Output:
-    text = "\n".join(f"{name}: {result}".replace("\n", "\n  ") for name, result in found.items())
+    def line(name: str, result: vr.Estimate) -> str:
+        level = result.choices.get("p")
+        about = f", quantile {level:g}" if isinstance(level, float) else ""
+        return f"{name}{about}: {result}".replace("\n", "\n  ")
+
+    text = "\n".join(map(line, found, found.values()))
     return Output(
         repr(found) if isinstance(found, Estimates) else text,
         {name: r.to_dict() for name, r in found.items()},
@@ -114,17 +121,28 @@ def _of_estimates(found: dict[str, vr.Estimate], draw: Callable[[], None]) -> Ou
 
 def _estimate(options: Options) -> Output:
     method, settings = _one_method(options, "auto"), _run_settings(options)
-    found = vr.estimate(
-        *_problem(options), method=method, checkpoint=options.checkpoint, **settings
-    )
+    if len(runs := _runs(options)) > 1 and options.checkpoint:
+        raise ModelError("A checkpoint holds one run. Give one property, or use a study.")
+    found: dict[str, vr.Estimate] = {}
+    for model, rewards, analysis in runs:
+        own = vr.estimate(
+            model,
+            rewards,
+            method=method,
+            analysis=analysis,
+            checkpoint=options.checkpoint,
+            **settings,
+        )
+        found = found | own if found else own
     return _of_estimates(found, lambda: figures.save(options.plot, figures.of_estimates(found)))
 
 
 def _exact(options: Options) -> Output:
-    method, (model, rewards) = _one_method(options, "crude"), _problem(options)
-    horizon = questions.analysis(None, options.times)
-    found = vr.exact(model, rewards, method=method, analysis=horizon)
-    caveats = list(filter(None, [not horizon and with_one_class(model).check_steady_state()]))
+    method, found, caveats = _one_method(options, "crude"), dict[str, vr.Exact](), list[str]()
+    for run in _runs(options):
+        model, rewards, horizon = as_a_chain(*run)
+        found |= vr.exact(model, rewards, method=method, analysis=horizon)
+        caveats += filter(None, [not horizon and with_one_class(model).check_steady_state()])
     shown = {name: _as_estimate(e) for name, e in found.items()}
     lines = [_exact_text(name, e, shown[name]) for name, e in found.items()]
     certain = {"stderr": 0.0, "ok": not caveats, "warnings": caveats}
@@ -171,14 +189,15 @@ def _usual_methods(model: Any) -> list[str]:
 
 
 def _compare(options: Options) -> Output:
-    settings, (model, rewards) = _run_settings(options), _problem(options)
-    rewards = questions.only(rewards, "wait", "sojourn")
-    texts = [text for given in options.method for text in given.split(",")]
-    texts = texts or (["crude", "auto"] if options.times else _usual_methods(model))
-    methods = {text: specs.method(text) for text in texts}
-    found = {
-        name: vr.compare(model, reward, methods, **settings) for name, reward in rewards.items()
-    }
+    settings, found = _run_settings(options), dict[str, vr.Comparison]()
+    for model, rewards, analysis in _runs(options):
+        texts = [text for given in options.method for text in given.split(",")]
+        texts = texts or (
+            ["crude", "auto"] if analysis and analysis.horizon else _usual_methods(model)
+        )
+        methods = {text: specs.method(text) for text in texts}
+        for name, reward in questions.only(rewards, "wait", "sojourn").items():
+            found[name] = vr.compare(model, reward, methods, analysis=analysis, **settings)
     lines, estimates = [], {}
     for name, table in found.items():
         lines += [f"{name}:"] * (len(found) > 1) + [repr(table)]

@@ -43,6 +43,13 @@ def _model_options(parser: argparse.ArgumentParser, method_help: str) -> None:
         help="values for the model's constants or parameters",
     )
     add(
+        "--property",
+        action="append",
+        default=[],
+        metavar="TEXT_OR_FILE",
+        help="a property in PRISM's language, or a file of them; may be repeated",
+    )
+    add(
         "--kind",
         choices=["dtmc", "ctmc", "counts"],
         help="whether the file holds probabilities, rates or counts, where it does not say",

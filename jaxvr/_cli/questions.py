@@ -1,6 +1,7 @@
 """Quantiles, histograms and times, from the short texts that commands and studies use."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxvr._cli import specs
 from jaxvr._errors import ModelError
 from jaxvr._models.functions import MOST_COMPONENTS
 from jaxvr._networks.measures import Summary
+from jaxvr._readers.languages.file_model import Property
 
 
 def numbers(what: str, given: Any) -> list[float]:
@@ -62,6 +64,22 @@ def asked_of(
         for kind, make in makers.items()
     }
     return asked or rewards
+
+
+def runs_of(model: Any, rewards: dict[str, Any], analysis: Any, asked: Callable) -> list[Property]:
+    """What shares its paths is one run, whose reward is a dict. A property's horizon is its own."""
+    runs, shared = [], dict[str, Any]()
+    for name, each in rewards.items():
+        if not isinstance(each, Property) or each.analysis is None:
+            shared[name] = each.reward if isinstance(each, Property) else each
+        if not isinstance(each, Property):
+            continue
+        if analysis is not None and (each.analysis or analysis.horizon):
+            raise ModelError(f"The property {name} has its own times and analysis.")
+        if each.analysis is not None:
+            runs.append(each._replace(reward=asked({name: each.reward})))
+    shared = rewards if isinstance(rewards, Summary) else shared
+    return ([Property(model, asked(shared), analysis)] if shared else []) + runs
 
 
 def analysis(name: str | None, times: Any) -> Any:

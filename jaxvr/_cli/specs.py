@@ -4,7 +4,6 @@ import ast
 import contextlib
 import functools
 import inspect
-import keyword
 import re
 import runpy
 import sys
@@ -18,7 +17,7 @@ from jaxvr._errors import ModelError, suggestion, whole
 from jaxvr._models.base import Description, Model
 from jaxvr._networks.measures import Summary
 from jaxvr._readers.load import labels_beside
-from jaxvr._readers.programs import Program, program_in
+from jaxvr._readers.programs import Program, program_in, with_properties
 from jaxvr._readers.text import unpacked_name
 
 READING = ("kind", "absorbing", "spread")  # the flags and study keys that go to `load`
@@ -101,9 +100,17 @@ def source_file(text: str, folder: Path) -> Path | None:
 
 
 def builder(
-    text: str, folder: Path, reading: dict[str, Any], labels: Sequence[str] = ()
+    text: str,
+    folder: Path,
+    reading: dict[str, Any],
+    labels: Sequence[str] = (),
+    properties: Sequence[str] = (),
 ) -> tuple[Callable[..., Any], dict[str, Any]]:
     """A function that gives the model, with any default reward, and its parameters."""
+    is_a_file = not (text.startswith("zoo:") or _SCRIPT.fullmatch(text))
+    program = program_in(folder / text) if is_a_file and not any(reading.values()) else None
+    if (program := with_properties(program, properties, folder)) is not None:
+        return _Built(program, labels, bool(properties)), {}
     if text.startswith("zoo:"):
         name, _, rest = text[4:].partition(",")
         return vr.zoo.get(name), parameters(rest)
@@ -119,28 +126,21 @@ def builder(
         raise ModelError(f"Name the function that returns (model, reward), as in {text}:build.")
     if text.partition(",")[0] in vr.zoo.names() and not (folder / text).exists():
         raise ModelError(f"There is no file {text}. For the built-in model write zoo:{text}.")
-    if not any(reading.values()) and (program := program_in(folder / text)) is not None:
-        return _Built(program, labels), {}
     return lambda: vr.load(folder / text, **reading), {}
 
 
 class _Built:
     """A file's model and rewards, as a function of its constants."""
 
-    def __init__(self, program: Program, labels: Sequence[str]) -> None:
-        self.program, self.labels = program, labels
-        self.__signature__ = inspect.Signature(
-            [
-                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value)
-                for name, value in program.constants.items()
-                if name.isidentifier() and not keyword.iskeyword(name)
-            ]
-        )
+    def __init__(self, program: Program, labels: Sequence[str], has_properties: bool) -> None:
+        self.program, self.labels, self.has_properties = program, labels, has_properties
 
-    def __call__(self, **constants: Any) -> tuple[Any, dict[str, Any]]:
+    def __call__(self, /, **constants: Any) -> tuple[Any, dict[str, Any]]:
         model, program = self.program.model(constants), self.program
         chosen = {label: program.reward(model, constants, label) for label in self.labels}
-        return model, _Chosen(chosen or program.rewards(model, constants))
+        if self.has_properties or not chosen:
+            chosen |= program.rewards(model, constants)
+        return model, _Chosen(chosen)
 
 
 class _Chosen(dict[str, Any]):
@@ -182,10 +182,17 @@ def parameters(text: str) -> dict[str, Any]:
     return found
 
 
+def defaults_of(build: Callable[..., Any]) -> dict[str, Any]:
+    if isinstance(build, _Built):
+        return build.program.constants
+    return {name: each.default for name, each in inspect.signature(build).parameters.items()}
+
+
 def check_parameters(build: Callable[..., Any], names: Sequence[str]) -> None:
-    known = inspect.signature(build).parameters
+    known, own = defaults_of(build), inspect.signature(build).parameters.values()
+    takes_any = not isinstance(build, _Built) and any(p.kind is p.VAR_KEYWORD for p in own)
     for name in names:
-        if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):
+        if name not in known and not takes_any:
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
 
 

@@ -1,7 +1,7 @@
 """Running a study: each result is saved as it finishes, so a rerun does only what is missing."""
 
 import dataclasses
-import inspect
+import functools
 import json
 import platform
 import sys
@@ -19,6 +19,7 @@ from jaxvr._cli.study_file import Cell, read_study
 from jaxvr._cli.study_folder import FORMAT, Row, StudyFolder
 from jaxvr._engine.team import Team
 from jaxvr._errors import ModelError
+from jaxvr._readers.languages.file_model import Property
 from jaxvr._storage.atomic import write_text
 from jaxvr._storage.result import plain
 
@@ -93,42 +94,47 @@ class _Runner:
     def _run(self, cell: Cell, checkpoint: Path) -> list[Row]:
         entry = cell.entry
         reading = {key: entry[key] for key in specs.READING if key in entry}
-        labels = entry.get("labels", [])
-        which = (entry["model"], repr(reading), tuple(labels))
+        named = [tuple(entry.get(key, ())) for key in ("labels", "properties")]
+        which = (entry["model"], repr(reading), *named)
         if which not in self._builders:
-            self._builders[which] = specs.builder(entry["model"], self.source, reading, labels)
+            self._builders[which] = specs.builder(entry["model"], self.source, reading, *named)
         build, fixed = self._builders[which]
-        given, settings = fixed | cell.parameters, cell.settings() | {"devices": self.devices}
-        model, default = specs.problem(build, given)
+        given = fixed | entry.get("constants", {}) | cell.parameters
+        settings = cell.settings() | {"devices": self.devices}
         files = [self.source / file for file in entry.get("rewards", [])]
-        source = specs.source_file(entry["model"], self.source)
-        rewards = specs.rewards(model, default, source, files, labels)
+        source, analysis = specs.source_file(entry["model"], self.source), settings.pop("analysis")
 
-        def asked(plain_rewards: dict[str, Any]) -> dict[str, Any]:
-            return questions.asked_of(
-                plain_rewards, *map(entry.get, ("quantile", "histogram", "times"))
-            )
+        def asked(rewards: dict[str, Any]) -> dict[str, Any]:
+            return questions.asked_of(rewards, *map(entry.get, ("quantile", "histogram", "times")))
 
+        def runs_of(model: Any, default: Any) -> list[Property]:
+            rewards = specs.rewards(model, default, source, files, named[0])
+            return questions.runs_of(model, rewards, analysis, asked)
+
+        runs, rows = runs_of(*specs.problem(build, given)), list[Row]()
         if not cell.gradients:
-            found = vr.estimate(model, asked(rewards), checkpoint=checkpoint, **settings)
-            return [row for name, e in found.items() for row in _rows(name, _quantity(e), e)]
+            file = checkpoint if len(runs) == 1 else None
+            for model, rewards, own in runs:
+                found = vr.estimate(model, rewards, analysis=own, checkpoint=file, **settings)
+                rows += [row for name, e in found.items() for row in _rows(name, _quantity(e), e)]
+            return rows
 
         specs.check_parameters(build, cell.gradients)
-        defaults = inspect.signature(build).parameters
-        theta = {
-            name: given[name] if name in given else defaults[name].default
-            for name in cell.gradients
-        }
-        rows = []
-        for name, fixed_reward in asked(rewards).items():
+        theta = {name: (specs.defaults_of(build) | given)[name] for name in cell.gradients}
 
-            def at(moved: dict[str, Any], name: str = name, reward: Any = fixed_reward) -> tuple:
-                model, own = specs.problem(build, given | moved)
-                if model.has_matrix and (files or labels):
-                    return model, reward
-                return model, asked(specs.rewards(model, own, source, files, labels))[name]
+        def at(moved: dict[str, Any], place: int, name: str) -> tuple:
+            model, default = specs.problem(build, given | moved)
+            if model.has_matrix and (files or named[0]):  # a file's rewards do not move
+                return model, runs[place].reward[name]
+            run = runs_of(model, default)[place]
+            return run.model, run.reward[name]
 
-            rows += _slope_rows(name, vr.gradient(at, theta, **settings))
+        for place, run in enumerate(runs):
+            for name in run.reward:
+                built = functools.partial(at, place=place, name=name)
+                rows += _slope_rows(
+                    name, vr.gradient(built, theta, analysis=run.analysis, **settings)
+                )
         return rows
 
 

@@ -28,6 +28,7 @@ _SETTINGS: dict[str, Any] = {
 }
 _STUDY_KEYS = _SETTINGS | {"format": int, "title": str, "models": list}
 _MODEL_KEYS = _SETTINGS | {"model": str, "name": str, "kind": str, "parameters": dict}
+_MODEL_KEYS |= {"constants": dict, "properties": list}
 _MODEL_KEYS |= dict.fromkeys(("rewards", "labels", "gradients", "absorbing", "spread"), list)
 _TYPE_NAMES = {
     int: "a whole number",
@@ -161,6 +162,7 @@ def _digest(entry: dict[str, Any], folder: Path) -> str:
         source,
         source and source.name and labels_beside(source),
         *(folder / f for f in entry.get("rewards", [])),
+        *(folder / f for f in entry.get("properties", []) if "[" not in f),
     ]
     for file in filter(None, files):
         book = split_part(file)[0]

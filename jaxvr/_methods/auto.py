@@ -38,15 +38,10 @@ class Auto(Method):
         is_solvable = plan.model.has_matrix and not plan.for_gradient
         if is_solvable and (solved := auto_finite.solved_horizon(plan)):
             return solved
-        if (
-            plan.fit == "pilot"
-            and not (plan.is_timed or plan.for_gradient)
-            and own_importance(plan)
-        ):
-            if job.remember("is rare", lambda: plan.pilot.share_that_saw_rewards() < _RARE):
-                job.method = Splitting()
-                job.choices["why"] = "The label is rare, and its expression gives an importance."
-                return job.method.prepare(plan)
+        if _is_a_rare_label(plan):
+            job.method = Splitting()
+            job.choices["why"] = "The label is rare, and its expression gives an importance."
+            return job.method.prepare(plan)
         if reason := str(job.remember("why crude", lambda: _against_controls(plan))):
             job.choices["why"] = reason
             return plan
@@ -58,6 +53,12 @@ class Auto(Method):
             if improved := auto_rich.prepare(plan, to_beat):
                 return improved
         return auto_folded.prepare(plan)
+
+
+def _is_a_rare_label(plan: Plan) -> bool:
+    if plan.fit != "pilot" or plan.is_timed or plan.for_gradient or not own_importance(plan):
+        return False
+    return bool(plan.job.remember("is rare", lambda: plan.pilot.share_that_saw_rewards() < _RARE))
 
 
 def _without_control(plan: Plan) -> Plan:

@@ -13,6 +13,7 @@ from jaxvr._models.base import is_traced
 from jaxvr._models.noise import Distribution, parameter
 from jaxvr._models.schedule import Schedule
 from jaxvr._networks.station import Station, a_time
+from jaxvr.distributions import Deterministic, Empirical
 
 MOST_STATIONS, MOST_CLASSES, MOST_KINDS = 100, 16, 256
 MOST_CUSTOMERS = 2**14  # at once, where each has its own clock
@@ -69,7 +70,11 @@ class Layout(eqx.Module):
                 )
             for laws in (station.service, station.patience):
                 for label in laws if isinstance(laws, dict) else ():
-                    self.class_number(label)
+                    if label not in self.classes:
+                        raise ModelError(
+                            f"The station {name!r} has a law for the class {label!r}, but arrivals, "
+                            f"population and routing name only {', '.join(map(repr, self.classes))}."
+                        )
         for kind, (place, rank) in enumerate(self.kinds):
             if self.service(kind) is None:
                 raise ModelError(
@@ -113,6 +118,28 @@ class Layout(eqx.Module):
         own = set(self.at(station))
         senders = {self.kinds[k].station for k, to in enumerate(self.targets) if own & set(to)}
         return sorted(senders - {station})
+
+    def turns_in_a_tie(self) -> list[int]:
+        """For each station: those further on finish first, and so make room. None if it is moot."""
+        has_atoms = any(
+            isinstance(self.service(k), Deterministic | Empirical) for k in self.at(None)
+        )
+        if not (has_atoms and any(station.capacity < math.inf for station in self.stations)):
+            return []
+        entered, order = set[int](), list[int]()
+
+        def visit(place: int) -> None:
+            if place not in entered:
+                entered.add(place)
+                for kind in self.at(place):
+                    for target in self.targets[kind]:
+                        visit(self.kinds[target].station)
+                order.append(place)
+
+        for kind, own in enumerate(self.kinds):
+            if self.arrivals[kind] is not None or self.population[kind]:
+                visit(own.station)
+        return np.argsort(order).tolist()
 
     def can_be_blocked(self, kind: int) -> bool:
         others = (to for to in self.targets[kind] if to not in self.at(self.kinds[kind].station))

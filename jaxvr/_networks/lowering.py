@@ -72,7 +72,9 @@ def _use(inside: tuple) -> int:
 
 def _check(layout: Layout, reward: Any, use: int) -> None:
     if not isinstance(reward, Measure):
-        if not callable(reward) or hasattr(reward, "__self__"):
+        if hasattr(reward, "__self__"):
+            raise ModelError('Call the measure, as in net.wait() or net.wait("desk").')
+        if not callable(reward):
             raise ModelError(
                 'A network\'s reward is a measure such as net.wait("desk"), or a function '
                 f"reward(x, args) of the numbers at its stations, not {type(reward).__name__}."

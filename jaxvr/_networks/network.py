@@ -19,7 +19,8 @@ class Network(Description):
     """An open or closed queueing network. Its methods make the rewards to ask `estimate` for.
 
     Each takes a station and a class of customers, and without one covers them all. Classes rank in
-    the order in which they are first named. A plain `reward(x, args)` serves too, where `x` is a
+    the order in which `arrivals` or `population` first names them.
+    A plain `reward(x, args)` serves too, where `x` is a
     dict of the number of customers at each station.
 
     Args:
@@ -45,7 +46,8 @@ class Network(Description):
         self.layout = Layout.of(stations, arrivals, routing, population)
 
     def __repr__(self) -> str:
-        return f"Network({', '.join(self.layout.names)})"
+        classes = f"; classes in order of rank: {', '.join(self.layout.classes)}"
+        return f"Network({', '.join(self.layout.names)}{classes * (len(self.layout.classes) > 1)})"
 
     def lowered(self, reward: Any, horizon: Any) -> tuple[Model, Any]:
         return lower(self.layout, reward, horizon)

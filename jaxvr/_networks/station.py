@@ -107,5 +107,8 @@ def a_time(what: str, law: Any, may_follow_a_schedule: bool = False) -> Distribu
                 "with one number at each time."
             )
     elif law.shape or (not is_traced(law) and law.least() < 0):
-        raise ModelError(f"{what} must be one number that is never negative, which {law} is not.")
+        raise ModelError(
+            f"{what} must be one number that is never negative, and this {type(law).__name__} is not. "
+            "For a bell shape use Gamma or LogNormal."
+        )
     return law

@@ -61,10 +61,11 @@ def check_steady_state(layout: Layout) -> None:
         is_clockwork = not any(np.any(law.variance) for law in _laws_of(layout))
         slack = 1e-12 if is_clockwork else -1e-12
         if work[kinds].sum() > 0 and work[kinds].sum() >= servers * (1 + slack):
+            staff = f"{servers:.4g}" + " on average, with the most overtime" * bool(station.shifts)
             raise ModelError(
                 f"The station {name!r} is overloaded, so there is no steady state. By the traffic "
                 f"equations {flows[kinds].sum():.4g} customers reach it in a unit of time, who "
-                f"need {work[kinds].sum():.4g} servers, and it has {servers:.4g}. Add servers, "
+                f"need {work[kinds].sum():.4g} servers, and it has {staff}. Add servers, "
                 "give it a capacity or patience, or ask about a FiniteHorizon."
             )
     _check_ways_out(layout, flows)

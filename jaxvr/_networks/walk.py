@@ -22,6 +22,7 @@ from jaxvr._random import Stream, compute_once
 
 OPEN, DRAINING, EMPTYING = range(3)  # the stages of an episode
 _UNDRAWN = -1.0  # an arrival's clock at the start
+_TIE = 1e-12  # of the time: three times 0.1 must meet 0.3
 _STREAM, _GAP, _POISSON = 5, 6, 7  # branches of the stream
 
 
@@ -183,7 +184,8 @@ class NetworkWalk(Dynamics):
 
         # At one moment the shift changes first, and then departures make room for arrivals.
         soonest = jnp.minimum(change, jnp.minimum(due, coming))
-        which = first_of([chore.is_any, change == soonest, due == soonest], len(due))
+        tied = soonest + _TIE * jnp.abs(soonest)
+        which = first_of([chore.is_any, change <= tied, due <= tied], len(due))
         now = compute_once(jnp.where(chore.is_any, clocks.time, jnp.maximum(soonest, clocks.time)))
         which = compute_once(jnp.where(now < NEVER / 2, which, 0))
         changes, is_due, fires = which == 1, which == 2, which == 3
@@ -274,7 +276,7 @@ class NetworkWalk(Dynamics):
     def _next_customer(
         self, customers: Table, census: Census, clocks: Clocks
     ) -> tuple[Array, Array]:
-        slot, due = customers.soonest()
+        slot, due = customers.soonest(turns=self.layout.turns_in_a_tie())
         for i, place in enumerate(self.sharing):
             first, finish = customers.soonest(WORK, line(SERVING, place))
             pace = census.pace(self.layout, place)

@@ -126,7 +126,7 @@ def estimated(net):
             ),
             "no period",
         ),
-        (lambda: vr.estimate(queue(), queue().wait), "such as net.wait"),
+        (lambda: vr.estimate(queue(), queue().wait), "Call the measure"),
         (lambda: vr.estimate(queue(), vr.Quantile(queue().throughput(), 0.5)), "no quantile"),
     ],
 )

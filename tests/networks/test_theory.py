@@ -248,3 +248,14 @@ def test_noise_controls_help_and_a_network_of_counts_has_a_gradient():
         vr.gradient(lambda rate: build(rate, Uniform(0, 2)), 0.5)
     swept = vr.sweep(lambda rate: build(rate, Uniform(0, 2)), [0.3, 0.5], **BRIEF)
     assert_near(swept.estimates[1], theory.pollaczek_khinchine(0.5, 1, 4 / 3))
+
+
+@pytest.mark.filterwarnings("ignore::jaxvr.EstimateWarning")
+@pytest.mark.parametrize("unit", [1, 0.1])
+def test_at_one_instant_those_further_on_make_room(unit):
+    stations = {
+        "a": Station(Deterministic(3 * unit), 3, 3),
+        "b": Station(Deterministic(unit), 1, 1),
+    }
+    net = Network(stations, {"a": Deterministic(unit)}, {"a": {"b": 1}})
+    assert vr.estimate(net, net.lost(), analysis=vr.Replications(100), **BRIEF).value == 0

@@ -16,6 +16,14 @@ MOST_EVENTS, MOST_VARIABLES = 2000, 1000
 MOST_BYTES = 2**22
 
 
+class Property(NamedTuple):
+    """What to run for one property: `vr.estimate(model, reward, analysis=analysis)`."""
+
+    model: Any
+    reward: Any
+    analysis: Any
+
+
 class FileEvent(NamedTuple):
     label: str
     rate: Node

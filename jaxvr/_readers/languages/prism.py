@@ -3,27 +3,19 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxvr._analysis.horizon import FiniteHorizon
 from jaxvr._errors import ModelError, suggestion
 from jaxvr._models.schedule import Schedule
 from jaxvr._readers.languages.expressions import TRUE, ZERO, Formula, Label, Node, node
-from jaxvr._readers.languages.file_model import check_constants, read_program
+from jaxvr._readers.languages.file_model import Property, check_constants, read_program
 from jaxvr._readers.languages.prism_model import PrismModel
 from jaxvr._readers.languages.prism_names import BOOL, DOUBLE, INT, Names
 from jaxvr._readers.languages.prism_syntax import parse
 from jaxvr._readers.text import naming
 
 _IS_LATE = " late"  # in args, where no name of PRISM's can clash with it
-
-
-class Property(NamedTuple):
-    """What to run for one property: `vr.estimate(model, reward, analysis=analysis)`."""
-
-    model: Any
-    reward: Any
-    analysis: FiniteHorizon | None
 
 
 class PrismFile:
