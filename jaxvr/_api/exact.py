@@ -46,8 +46,8 @@ def _finite(model: Any, what: str, is_steady: bool = True) -> FiniteChain:
     if not isinstance(check_model(model), FiniteChain):
         why = f", as {model.reason}" if hasattr(model, "reason") else ""
         raise ModelError(
-            f"{what} needs a finite chain or a small EventModel, not a {type(model).__name__}{why}. "
-            "Use estimate."
+            f"{what} needs a finite chain or a small EventModel, not a "
+            f"{type(model).__name__}{why}. Use estimate."
         )
     if (
         is_steady

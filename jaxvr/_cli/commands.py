@@ -21,8 +21,10 @@ from jaxvr._api.exact import as_a_chain
 from jaxvr._cli import analyse, devices, figures, hosts, questions, specs
 from jaxvr._cli.main import NOT_OK
 from jaxvr._cli.study import run_study
+from jaxvr._errors import ModelError
 from jaxvr._linalg.classes import with_one_class
 from jaxvr._models.finite import FiniteChain
+from jaxvr._readers.languages.file_model import Property
 from jaxvr._storage.estimates import Estimates
 from jaxvr._storage.result import plain
 

@@ -191,11 +191,11 @@ def describe(part: Any) -> str:
     """A part as a user would write it, on one line, without its defaults or its arrays."""
     if isinstance(part, Method) and "_describe" in vars(type(part)):
         return part._describe()  # type: ignore[attr-defined]
-    if not isinstance(part, eqx.Module):
+    if not isinstance(part, eqx.Module) or callable(part):
         if (
             isinstance(part, str | int | float | None)
-            or np.shape(part) == ()
-            and not callable(part)
+            or not callable(part)
+            and np.shape(part) == ()
         ):
             return repr(part.item() if hasattr(part, "item") else part)
         return getattr(part, "__name__", "...")

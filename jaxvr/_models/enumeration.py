@@ -112,7 +112,7 @@ class Enumeration:
         return rates, leaps
 
     def is_endless(self) -> bool:
-        """Whether some event can fire again and again, as far as a few looks along its line show."""
+        """Whether some event can fire again and again, by a few looks along its line."""
         if self.upper is not None or self.model.is_bounded or self.walk.leaps:
             return False
         events = np.flatnonzero(self.jumps.any(axis=1))[: _BATCHES[0] // 8]

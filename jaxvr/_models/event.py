@@ -160,8 +160,8 @@ class EventWalk(Dynamics):
         ):
             if rates[event] > 0 and not _is_a_jump(value).all():
                 return (
-                    f"In state {show_state(state)}, event {event} adds {value[0]} to count {count}. "
-                    f"A jump must be a whole number of size at most {_LARGEST_COUNT:,}."
+                    f"In state {show_state(state)}, event {event} adds {value[0]} to count "
+                    f"{count}. A jump must be a whole number of size at most {_LARGEST_COUNT:,}."
                 )
         if not rates.any():
             return (
@@ -192,7 +192,7 @@ class EventModel(FunctionModel):
     The state space need not be bounded.
 
     Args:
-        jumps: K rows of D whole numbers, or `jumps(x, args)` which gives them, for resets and batches.
+        jumps: K rows of D whole numbers, or `jumps(x, args)` which gives them.
         rates: ordinary JAX for one replication, which gives K numbers as a list or an array.
         start: D whole numbers, or `Starts`.
         args: any pytree or plain object. Changing its numbers compiles nothing.
@@ -267,10 +267,10 @@ class EventModel(FunctionModel):
         return False
 
     def to_chain(self, upper: Any = None) -> Any:
-        """The states that can be reached, as a `ContinuousChain` whose `.states` lists them in order.
+        """The reachable states, as a `ContinuousChain` whose `.states` lists them in order.
 
         Args:
-            upper: the greatest value of every count, or of each. Events that would pass it do not fire.
+            upper: the greatest value of every count, or of each. No event may pass it.
 
         Example:
             `vr.zoo.tandem(2).model.to_chain(upper=100)`

@@ -72,8 +72,9 @@ class Layout(eqx.Module):
                 for label in laws if isinstance(laws, dict) else ():
                     if label not in self.classes:
                         raise ModelError(
-                            f"The station {name!r} has a law for the class {label!r}, but arrivals, "
-                            f"population and routing name only {', '.join(map(repr, self.classes))}."
+                            f"The station {name!r} has a law for the class {label!r}, but "
+                            "arrivals, population and routing name only "
+                            f"{', '.join(map(repr, self.classes))}."
                         )
         for kind, (place, rank) in enumerate(self.kinds):
             if self.service(kind) is None:

@@ -108,7 +108,7 @@ def a_time(what: str, law: Any, may_follow_a_schedule: bool = False) -> Distribu
             )
     elif law.shape or (not is_traced(law) and law.least() < 0):
         raise ModelError(
-            f"{what} must be one number that is never negative, and this {type(law).__name__} is not. "
-            "For a bell shape use Gamma or LogNormal."
+            f"{what} must be one number that is never negative, and this {type(law).__name__} is "
+            "not. For a bell shape use Gamma or LogNormal."
         )
     return law

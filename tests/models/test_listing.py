@@ -12,7 +12,7 @@ BRIEF = {"stop": vr.Steps(2000), "replications": 256}
 
 
 def catastrophes(rate=1.0):
-    """A pile grows, and is swept on to another that decays. Their means are 4 and 2 times `rate`."""
+    """A pile grows, and is swept on to another that decays. Their means are 4 and 2 `rate`."""
     model = vr.EventModel(
         lambda x, args: jnp.array([[1, 0], [-x[0], x[0]], [0, -1]]),
         lambda x, args: [args, 0.25, 0.5 * x[1]],

@@ -119,7 +119,8 @@ def test_the_commands_and_a_study(jaxvr, plant, tmp_path):  # noqa: F811
         assert [found[name]["value"] for name in ("asked 2", "soon")] == pytest.approx(truths)
     assert "The constant n has no value" in jaxvr("estimate plant.sm", 2)
     (tmp_path / "study.toml").write_text(
-        '[[models]]\nmodel = "plant.sm"\nproperties = ["asked.csl"]\nconstants = {n = 2}\nparameters = {T = [2]}'
+        '[[models]]\nmodel = "plant.sm"\nproperties = ["asked.csl"]\nconstants = '
+        "{n = 2}\nparameters = {T = [2]}"
     )
     jaxvr("run study.toml")
     rows = json.loads((tmp_path / "study-results" / "results.json").read_text())["results"]

@@ -27,18 +27,24 @@ def event(trigger, more="", **assignments):
 
 def immigration(folder, law="scaled(k, cell) - death * X * cell", events="", rules=""):
     """X is a concentration in a cell of size 2. It comes at a rate of 6, and each dies at 0.5."""
-    flags = 'compartment="cell" hasOnlySubstanceUnits="false" boundaryCondition="false" constant="false"'
-    text = f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model>
+    flags = 'compartment="cell" hasOnlySubstanceUnits="false"'
+    flags += ' boundaryCondition="false" constant="false"'
+    text = f"""<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1">
+    <model>
     <listOfFunctionDefinitions><functionDefinition id="scaled">{mathml("lambda(a, b, a * b)")}
     </functionDefinition></listOfFunctionDefinitions>
-    <listOfCompartments><compartment id="cell" size="2" spatialDimensions="3" constant="true"/></listOfCompartments>
+    <listOfCompartments><compartment id="cell" size="2" spatialDimensions="3" constant="true"/>
+    </listOfCompartments>
     <listOfSpecies><species id="X" {flags}/><species id="twice" {flags}/></listOfSpecies>
     <listOfParameters><parameter id="k" value="3" constant="false"/>
     <parameter id="death" value="99" constant="true"/></listOfParameters>
-    <listOfInitialAssignments><initialAssignment symbol="X">{mathml("k - 1")}</initialAssignment></listOfInitialAssignments>
-    <listOfRules><assignmentRule variable="twice">{mathml("2 * X")}</assignmentRule>{rules}</listOfRules>
+    <listOfInitialAssignments><initialAssignment symbol="X">{mathml("k - 1")}</initialAssignment>
+    </listOfInitialAssignments>
+    <listOfRules><assignmentRule variable="twice">{mathml("2 * X")}</assignmentRule>
+    {rules}</listOfRules>
     <listOfReactions><reaction id="flow" reversible="true" fast="false">
-    <listOfProducts><speciesReference species="X" stoichiometry="1" constant="true"/></listOfProducts>
+    <listOfProducts>
+    <speciesReference species="X" stoichiometry="1" constant="true"/></listOfProducts>
     <kineticLaw>{mathml(law)}<listOfLocalParameters><localParameter id="death" value="0.5"/>
     </listOfLocalParameters></kineticLaw></reaction></listOfReactions>
     {f"<listOfEvents>{events}</listOfEvents>" * bool(events)}</model></sbml>"""

@@ -119,7 +119,8 @@ class Budget:
             )
         if self.nodes > MOST_NODES:
             raise ModelError(
-                f"Written out, the expressions have more than {MOST_NODES:,} parts, which is the limit."
+                f"Written out, the expressions have more than {MOST_NODES:,} parts, which is the "
+                "limit."
             )
 
 

@@ -88,8 +88,8 @@ def read_program(path: Path) -> str:
 def check_size(events: int, variables: int = 0) -> None:
     if events > MOST_EVENTS or variables > MOST_VARIABLES:
         raise ModelError(
-            f"The model has more than {MOST_EVENTS:,} events or {MOST_VARIABLES:,} variables, which "
-            "are the limits."
+            f"The model has more than {MOST_EVENTS:,} events or {MOST_VARIABLES:,} variables, "
+            "which are the limits."
         )
 
 

@@ -75,7 +75,8 @@ class PrismModel:
             elif tag == "renamed":
                 if rest[0] not in bodies:
                     raise ModelError(
-                        f"{at(rest[0])}There is no module {str(rest[0])!r} to rename.{suggestion(rest[0], map(str, bodies))}"
+                        f"{at(rest[0])}There is no module {str(rest[0])!r} to "
+                        f"rename.{suggestion(rest[0], map(str, bodies))}"
                     )
                 yield tuple(bodies[rest[0]]), {str(old): str(new) for old, new in rest[1:]}
 

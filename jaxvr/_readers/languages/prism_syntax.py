@@ -82,19 +82,31 @@ _ONLY_CHAINS = "Only ctmc and dtmc models are: fix a policy in the guards, and c
 _OPERATOR = r"\b[PSR](\s*\{[^}]*\})?\s*(=\s*\?|[<>]=?[^][]*)\s*\["
 _UNSUPPORTED = {
     "model": {
-        r"\b(mdp|nondeterministic|pomdp|smg|csg|lts)\b": f"MDPs and games are not supported. {_ONLY_CHAINS}",
-        r"\b(pta|popta|clock|invariant|ma)\b": f"Timed and Markov automata are not supported. {_ONLY_CHAINS}",
+        r"\b(mdp|nondeterministic|pomdp|smg|csg|lts)\b": (
+            f"MDPs and games are not supported. {_ONLY_CHAINS}"
+        ),
+        r"\b(pta|popta|clock|invariant|ma)\b": (
+            f"Timed and Markov automata are not supported. {_ONLY_CHAINS}"
+        ),
         r"\bendsystem\b": "system ... endsystem is not supported. Rename the actions in its place.",
         r"->\s*\[": "Intervals of probabilities are not supported. Give each one number.",
     },
     "properties": {
         r"\[[^]]*"
         + _OPERATOR: "Nested properties are not supported. Define the inner one as a label.",
-        r"\bfilter\s*\(|\]\s*\{": "Filters are not supported. Set the state with init in the model.",
-        r"\b[PSR](\{[^}]*\})?(min|max)\b": "min and max are for MDPs, which are not supported. Leave them out.",
-        r"\b[PSR](\s*\{[^}]*\})?\s*[<>]": "A threshold is not supported. Ask =? and compare the interval.",
+        r"\bfilter\s*\(|\]\s*\{": (
+            "Filters are not supported. Set the state with init in the model."
+        ),
+        r"\b[PSR](\{[^}]*\})?(min|max)\b": (
+            "min and max are for MDPs, which are not supported. Leave them out."
+        ),
+        r"\b[PSR](\s*\{[^}]*\})?\s*[<>]": (
+            "A threshold is not supported. Ask =? and compare the interval."
+        ),
         r"\bC\s*\]": "Total rewards are not supported. Use C<=t, or F with the final states.",
-        r"\[\s*X\b|\b[FG]\s*\(?\s*[FGX]\b|\sW\b|\b[AE]\s*\[|\bmulti\b": "Of the path operators only one F, G or U is supported.",
+        r"\[\s*X\b|\b[FG]\s*\(?\s*[FGX]\b|\sW\b|\b[AE]\s*\[|\bmulti\b": (
+            "Of the path operators only one F, G or U is supported."
+        ),
     },
 }
 

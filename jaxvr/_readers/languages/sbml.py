@@ -116,8 +116,8 @@ class _Reactions:
         amount = constant(f"The initial amount of {name}", self._first_amount(name), self.args)
         if not (0 <= amount <= 2**30 and abs(amount - round(amount)) <= 1e-9 * max(amount, 1)):
             raise ModelError(
-                f"The initial amount of {name} is {amount:g}, and a stochastic model needs a count of "
-                "up to 1e9. If amounts are in moles, convert them and the laws to items."
+                f"The initial amount of {name} is {amount:g}, and a stochastic model needs a "
+                "count of up to 1e9. If amounts are in moles, convert them and the laws to items."
             )
         return round(amount)
 
@@ -200,7 +200,8 @@ class _Reactions:
         def fixed(other: str, depth: int) -> Node:
             if other in self.places or self.source.getRule(other):
                 raise ModelError(
-                    f"An event sets {name} from {other}, which changes. That is supported only for a species."
+                    f"An event sets {name} from {other}, which changes. That is supported only "
+                    "for a species."
                 )
             return self._first_meaning(other, depth)
 

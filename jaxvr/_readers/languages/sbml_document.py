@@ -68,7 +68,10 @@ def _unsupported(document: Any, model: Any) -> Iterator[str]:
     for rule in model.getListOfRules():
         if not rule.isAssignment():
             kind = "Rate" if rule.isRate() else "Algebraic"
-            yield f"{kind} rules are not supported (line {rule.getLine()}). Use reactions, or an assignment rule."
+            yield (
+                f"{kind} rules are not supported (line {rule.getLine()}). Use reactions, or an "
+                "assignment rule."
+            )
     if model.getNumConstraints():
         yield "Constraints are not supported. Delete them, or ask for their condition as a reward."
     if model.isSetConversionFactor() or any(
@@ -77,25 +80,40 @@ def _unsupported(document: Any, model: Any) -> Iterator[str]:
         yield "Conversion factors are not supported. Put them in the stoichiometries."
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
-            yield f"The reaction {reaction.getId()} is fast, which is not supported. Give it a high rate."
+            yield (
+                f"The reaction {reaction.getId()} is fast, which is not supported. Give it a high "
+                "rate."
+            )
         for each in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
             name = each.getId()
             if each.isSetStoichiometryMath() or (
                 name and (model.getRule(name) or model.getInitialAssignment(name))
             ):
-                yield f"In {reaction.getId()} a stoichiometry is a formula, which is not supported. Give a number."
+                yield (
+                    f"In {reaction.getId()} a stoichiometry is a formula, which is not supported. "
+                    "Give a number."
+                )
     for event in model.getListOfEvents():
         name = f"The event {event.getId()}".strip()
         if event.isSetDelay():
-            yield f"{name} has a delay, and delays are not supported. Use a chain of reactions, or a later trigger."
+            yield (
+                f"{name} has a delay, and delays are not supported. Use a chain of reactions, or "
+                "a later trigger."
+            )
         if event.isSetPriority():
-            yield f"{name} has a priority, which is not supported. Events of one instant fire in the file's order."
+            yield (
+                f"{name} has a priority, which is not supported. Events of one instant fire in "
+                "the file's order."
+            )
         if (
             model.getNumEvents() > 1
             and event.getTrigger()
             and not event.getTrigger().getPersistent()
         ):
-            yield f'{name} is not persistent, which is supported only for a lone event. Set persistent="true".'
+            yield (
+                f"{name} is not persistent, which is supported only for a lone event. Set "
+                'persistent="true".'
+            )
         for each in event.getListOfEventAssignments():
             if not (model.getSpecies(each.getVariable()) or model.getParameter(each.getVariable())):
                 yield f"{name} sets {each.getVariable()}. Only species and parameters can be set."

@@ -57,13 +57,13 @@ _RELATIONS = _types("RELATIONAL_", LT="<", LEQ="<=", GT=">", GEQ=">=", EQ="=", N
 
 
 class Mathematics:
-    """`meaning(name, depth)` gives a name's expression. `moments` collects what time is compared to."""
+    """`meaning(name, depth)` gives a name's expression. Time is compared to `moments`."""
 
     def __init__(self, model: Any, meaning: Callable[[str, int], Node]) -> None:
         self.model, self.meaning, self.budget, self.moments = model, meaning, Budget(), list[Node]()
 
     def of(self, tree: Any, own: Mapping[str, Node], depth: int = 0) -> Node:
-        """`own` has the names that hide the model's: local parameters, or a function's arguments."""
+        """`own` hides the model's names with local parameters, or a function's arguments."""
         self.budget.spend(depth)
         if tree is None or not (depth or tree.isWellFormedASTNode()):
             raise ModelError("Its mathematics is missing or malformed.")
