@@ -5,12 +5,14 @@ The rates are those of Vilar, Kueh, Barkai and Leibler, PNAS 99(9), 2002. jaxvr 
 
 import os
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)  # where GillesPy2 finds SCons
 
 import gillespy2  # noqa: E402
 import libsbml  # noqa: E402
@@ -22,9 +24,9 @@ import jaxvr as vr  # noqa: E402
 
 TURNS, HOURS = 3, 200
 START = {"Da": 1, "Dr": 1, "Dpa": 0, "Dpr": 0, "Ma": 0, "Mr": 0, "A": 0, "R": 0, "C": 0}
-_TABLE = """1 Da A > Dpa; 50 Dpa > Da A; 1 Dr A > Dpr; 100 Dpr > Dr A; 50 Da > Da Ma; 500 Dpa > Dpa Ma;
-0.01 Dr > Dr Mr; 50 Dpr > Dpr Mr; 50 Ma > Ma A; 5 Mr > Mr R; 2 A R > C; 1 C > R; 10 Ma >; 0.5 Mr >;
-1 A >; 0.2 R >"""
+_TABLE = """1 Da A > Dpa; 50 Dpa > Da A; 1 Dr A > Dpr; 100 Dpr > Dr A; 50 Da > Da Ma;
+500 Dpa > Dpa Ma; 0.01 Dr > Dr Mr; 50 Dpr > Dpr Mr; 50 Ma > Ma A; 5 Mr > Mr R; 2 A R > C; 1 C > R;
+10 Ma >; 0.5 Mr >; 1 A >; 0.2 R >"""
 REACTIONS = [
     (float(left.split()[0]), left.split()[1:], right.split())
     for left, right in (each.split(">") for each in _TABLE.split(";"))
