@@ -15,6 +15,7 @@ nav:
       - Tutorial: tutorial.md
       - Queueing networks: networks.md
       - Writing a model: models.md
+      - PRISM's language and SBML: languages.md
       - Questions and time: questions.md
       - Which method?: methods.md
       - When to trust an interval: intervals.md

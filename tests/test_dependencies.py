@@ -7,6 +7,8 @@ import pytest
 import jaxvr as vr
 from jaxvr._cli.main import main
 from tests.helpers import assert_near, queue_length
+from tests.readers.test_prism import PLANT
+from tests.readers.test_sbml import immigration
 
 
 def test_a_rich_control_resumes_from_its_checkpoint(tmp_path):
@@ -25,6 +27,13 @@ def test_a_rich_control_resumes_from_its_checkpoint(tmp_path):
 def test_a_network_is_trained():
     method = vr.PoissonControl(vr.Neural(4, 1, 20))
     assert_near(vr.estimate(*vr.zoo.tandem(2, 0.5), method=method, stop=vr.Steps(500)), 2.0)
+
+
+def test_prisms_language_and_sbml_are_read(tmp_path):
+    (tmp_path / "plant.sm").write_text(PLANT)
+    plant = vr.load(tmp_path / "plant.sm", constants={"n": 2})
+    assert vr.exact(plant, lambda x, args: x[1] == 0).value == pytest.approx(1 / 15)
+    assert vr.load(immigration(tmp_path)).start.tolist() == [4]
 
 
 def test_a_slope():

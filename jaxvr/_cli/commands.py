@@ -144,7 +144,8 @@ def _exact(options: Options) -> Output:
     for run in _runs(options):
         model, rewards, horizon = as_a_chain(*run)
         found |= vr.exact(model, rewards, method=method, analysis=horizon)
-        caveats += filter(None, [not horizon and with_one_class(model).check_steady_state()])
+        if not horizon and (caveat := with_one_class(model).check_steady_state()):
+            caveats.append(caveat)
     shown = {name: _as_estimate(e) for name, e in found.items()}
     lines = [_exact_text(name, e, shown[name]) for name, e in found.items()]
     certain = {"stderr": 0.0, "ok": not caveats, "warnings": caveats}

@@ -55,7 +55,7 @@ def check(wanted: Any) -> tuple[str, bool]:
     team, cpu, rows = Team(wanted), find_devices("cpu")[0], []
     as_a_card = rehearsal if team.on_cpu else contextlib.nullcontext
     for name, case in _cases().items():
-        options = {"stop": vr.Steps(_STEPS), "replications": _LANES} | case.options
+        options: dict[str, Any] = {"stop": vr.Steps(_STEPS), "replications": _LANES} | case.options
         expected = vr.estimate(*case.problem, devices=cpu, **options)
         with as_a_card(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* replications leave most")

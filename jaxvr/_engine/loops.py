@@ -20,7 +20,7 @@ def in_rounds(count: Array, body: Callable, carry: PyTree, length: int) -> PyTre
     """
 
     def one_round(done: Array, carry: PyTree) -> PyTree:
-        def trip(carry: PyTree, i: Array) -> tuple[PyTree, None]:
+        def trip(carry: PyTree, i: Any) -> tuple[PyTree, None]:
             return body(done * length + i, carry), None
 
         return lax.scan(trip, carry, np.arange(length, dtype=np.uint32))[0]

@@ -164,11 +164,11 @@ class _Replay:
             groups = _groups(first, params["axes"])
             return [[_first_best(each, name).astype(params["index_dtype"]) for each in groups]]
         if name == "dot_general":
-            return [_products(*map(_as_numbers, inputs), equation)]
+            return [_products(equation, *map(_as_numbers, inputs))]
         if name in ("gather", "dynamic_slice") and _varies(first):
             return [self._picked(equation, inputs)]
         if name in ("scatter", "scatter-add") and math.prod(inputs[2].shape) == 1:
-            return [_with_one_changed(*map(_as_numbers, inputs), equation)]
+            return [_with_one_changed(equation, *map(_as_numbers, inputs))]
         return None
 
     def _elementwise(self, equation: Any, inputs: list[Any], shape: tuple) -> list:
@@ -190,7 +190,7 @@ class _Replay:
         else:
             fill = source.items[-1]
         (places,) = self._in_one_piece(equation, [source.places().astype(np.int32), *indices])
-        picked = [fill] * len(places)
+        picked: list = [fill] * len(places)
         for k, item in enumerate(source.items):
             picked = [
                 jnp.where(at == k, item, so_far) for at, so_far in zip(places, picked, strict=True)
@@ -241,7 +241,7 @@ def _first_best(items: list, name: str) -> Array:
     return place
 
 
-def _products(left: Numbers, right: Numbers, equation: Any) -> list:
+def _products(equation: Any, left: Numbers, right: Numbers) -> list:
     summed, shared = equation.params["dimension_numbers"]
     dtype, sides = equation.outvars[0].aval.dtype, []
     for side, own_summed, own_shared in zip((left, right), summed, shared, strict=True):
@@ -262,7 +262,7 @@ def _products(left: Numbers, right: Numbers, equation: Any) -> list:
     ]
 
 
-def _with_one_changed(array: Numbers, index: Numbers, update: Numbers, equation: Any) -> list:
+def _with_one_changed(equation: Any, array: Numbers, index: Numbers, update: Numbers) -> list:
     """`array.at[index].set(update)`, or `add`."""
     axes = equation.params["dimension_numbers"].scatter_dims_to_operand_dims
     at = dict(zip(axes, index.items, strict=True))

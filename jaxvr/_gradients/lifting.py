@@ -39,7 +39,7 @@ def as_parameters(theta: PyTree) -> PyTree:
     return arrays
 
 
-def built(build: Callable, theta: PyTree) -> tuple[Model, Any]:
+def built(build: Callable, theta: PyTree) -> tuple[Any, Any]:
     # Arrays that do not depend on theta, such as jumps made with jax.numpy, must stay concrete.
     with jax.ensure_compile_time_eval():
         pair = build(theta)

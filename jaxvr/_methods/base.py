@@ -191,14 +191,14 @@ def describe(part: Any) -> str:
     """A part as a user would write it, on one line, without its defaults or its arrays."""
     if isinstance(part, Method) and "_describe" in vars(type(part)):
         return part._describe()  # type: ignore[attr-defined]
-    if not isinstance(part, eqx.Module) or callable(part):
-        if (
-            isinstance(part, str | int | float | None)
-            or not callable(part)
-            and np.shape(part) == ()
-        ):
-            return repr(part.item() if hasattr(part, "item") else part)
+    if callable(part):
         return getattr(part, "__name__", "...")
+    if not isinstance(part, eqx.Module):
+        return (
+            repr(np.asarray(part).item() if hasattr(part, "item") else part)
+            if np.shape(part) == ()
+            else "..."
+        )
     shown = []
     for name, parameter in inspect.signature(type(part).__init__).parameters.items():
         value = getattr(part, name, None)

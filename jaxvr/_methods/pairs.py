@@ -62,9 +62,9 @@ class Pairs(RichFeatures):
     def family(self, plan: Plan, measured: np.ndarray) -> Family:
         coefficients = measured[:, 3:].reshape(len(measured), _OWN, _OWN + 1)
         shifts, mean, scale = measured[:, :3].T
-        return _Pairs(
-            shifts, mean, scale, coefficients, _jumps(plan), self.degree, plan.model.known_jumps()
-        )  # type: ignore[attr-defined]
+        assert isinstance(plan.model, EventModel)
+        jumps = (_jumps(plan), plan.model.known_jumps())
+        return _Pairs(shifts, mean, scale, coefficients, jumps[0], self.degree, jumps[1])
 
 
 def _jumps(plan: Plan) -> Jumps:

@@ -43,7 +43,7 @@ class ListedSteps(MarkovChain):
 
 
 @eqx.filter_jit
-def _rates_and_leaps(walk: Any, states: Array) -> tuple[Array, Array]:
+def _rates_and_leaps(walk: Any, states: Any) -> tuple[Array, Array]:
     leaps = walk.leaps.values(states) if walk.leaps else []
     return jnp.asarray(walk.rates_at(states)), jnp.array(leaps).reshape(-1, states.shape[1])
 

@@ -54,7 +54,7 @@ class ClockedNetwork(Model):
             "Auto, Crude or NoiseControl, and leave the analysis to jaxvr."
         )
 
-    meter = as_state = accrual = indicator = _refuse
+    meter = as_state = accrual = indicator = _refuse  # type: ignore[assignment]
 
     def own_source(self, job: Job, horizon: Any) -> "NetworkSource":
         return NetworkSource(job, self, horizon)
@@ -87,6 +87,7 @@ class _Crowd(Meter):
 
 class NetworkSource(Collector):
     model: ClockedNetwork
+    period: float | None
 
     def __init__(self, job: Any, model: ClockedNetwork, horizon: Any) -> None:
         self.layout, self.horizon, self.steady = model.layout, horizon, horizon is None
@@ -100,7 +101,7 @@ class NetworkSource(Collector):
             job.fewer_lanes = job.fewer_lanes or _LANES * job.team.hosts
         if horizon is None:
             timetable = timetable_of(self.layout)
-            self.period = timetable and timetable.require_period()
+            self.period = None if timetable is None else timetable.require_period()
             return
         if horizon.steps is not None:
             raise ModelError("A network's horizon ends at a time, or by until, and not by steps.")

@@ -114,7 +114,7 @@ class Table:
         keys = self._column(KEY)
         return _least(jnp.where(keys >= compute_once(key_of(line)), keys, _as_float(3 * _NORMAL)))
 
-    def _places(self, slot: Array, fields: Sequence[str]) -> Array:
+    def _places(self, slot: Array, fields: Sequence[str]) -> Any:
         firsts = np.array([self.fields.index(each) for each in fields], np.uint32) * self.room
         lanes = jnp.arange(self.lanes, dtype=jnp.uint32)
         return (firsts[:, None] + slot.astype(jnp.uint32)) * self.lanes + lanes

@@ -104,7 +104,7 @@ def _check_ways_out(layout: Layout, flows: np.ndarray) -> None:
     # Closed customers who can be lost or abandon are so in the end, which no run would see.
     present = reaches[np.flatnonzero(layout.population)].any(axis=0)
     everyone = math.inf if layout.is_open else sum(layout.population)
-    for kind in np.flatnonzero(present & (staying | (not layout.is_open))):
+    for kind in np.flatnonzero(present & (staying | (not layout.is_open))).tolist():
         station = layout.station_of(kind)
         is_lost = layout.can_be_lost(kind) and station.capacity < everyone
         if layout.leaving(kind) or ((is_lost or layout.patience(kind)) and not flows[kind]):
@@ -124,7 +124,7 @@ def deadlock(layout: Layout) -> list[str]:
         for place, s in enumerate(stations)
     ]
     room = np.zeros((len(stations),) * 2)
-    for place in np.flatnonzero(holds):
+    for place in np.flatnonzero(holds).tolist():
         feeders = [other for other in layout.feeders(place) if holds[other]]
         room[feeders, place] = stations[place].capacity
     distance, previous = csgraph.shortest_path(sp.csr_array(room), return_predecessors=True)
@@ -148,7 +148,7 @@ def deadlock_message(ring: list[str]) -> str:
 def heavy_tail(layout: Layout) -> str | None:
     """A caveat on means of waits and queues, where a service time lacks a fourth moment."""
     work = _certain_work(layout)[1]
-    for kind in np.flatnonzero(work):
+    for kind in np.flatnonzero(work).tolist():
         place, station = layout.kinds[kind].station, layout.station_of(kind)
         # While one long service lasts, the other servers cannot keep up.
         builds_up = station.has_a_queue and work[layout.at(place)].sum() > station.servers - 1

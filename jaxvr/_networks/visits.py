@@ -120,7 +120,7 @@ class Visits:
         slot = jnp.where(cause.arrives, table.slot_of(head), cause.slot)
         new, new_status = self._entry(ahead, comes_back, slot, ticket, stream)
         new |= self._whole_stay(cause.arrives)
-        gone = old | {DUE: NEVER, KEY: table.key_of(FREE, 0, slot)}
+        gone: dict[str, Any] = old | {DUE: NEVER, KEY: table.key_of(FREE, 0, slot)}
         gone[KEY] = jnp.where(blocks, table.key_of(line(BLOCKED, ahead), ticket, slot), gone[KEY])
         values = {name: jnp.where(self.enters, new[name], gone.get(name, 0)) for name in new}
         self.changes.append(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxvr._errors import ModelError, suggestion
 
-_OPERATORS = {
+_OPERATORS: dict[Any, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
     **{ast.Div: operator.truediv, ast.USub: operator.neg, ast.UAdd: operator.pos},
     ast.Pow: lambda base, power: (1.0 * base) ** power,
@@ -62,7 +62,7 @@ def _value(node: Any, names: Mapping[str, Any]) -> Any:
         if any(isinstance(each, str | bytes) for each in values):
             raise TypeError("arithmetic needs numbers")
         arrays = [np.array(each, float) if isinstance(each, list) else each for each in values]
-        return _OPERATORS[type(node.op)](*arrays)  # type: ignore[operator]
+        return _OPERATORS[type(node.op)](*arrays)
     raise ModelError(
         f"{ast.unparse(node)!r} is not allowed. Use numbers, names, lists, calls and + - * / **."
     )

@@ -163,7 +163,7 @@ def load_reward(path: Source | list[Source], model: Any, *, label: str | None = 
         `vr.load_reward("costs.csv", chain, label="repair")`
     """
     if not isinstance(path, list | tuple) and (program := program_in(split_part(path)[0])):
-        given = cached(model, "constants", dict)
+        given = cached(model, "constants", dict[str, Any])
         if label is None and len(named := program.rewards(model, given)) != 1:
             raise ModelError(f"{path}: Name one reward with label.{suggestion('', named)}")
         return named.popitem()[1] if label is None else program.reward(model, given, label)

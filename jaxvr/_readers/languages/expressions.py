@@ -22,8 +22,20 @@ TRUE, FALSE, ZERO, ONE = (("value", x) for x in (True, False, 0, 1))
 MOST_DEPTH, MOST_NODES = 100, 200_000
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 COMPARISONS |= {"=": operator.eq, "!=": operator.ne}
-FUNCTIONS = ("exp", "log", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+FUNCTIONS: tuple[str, ...] = (
+    "exp",
+    "log",
+    "sqrt",
+    "abs",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+)
 FUNCTIONS += ("arcsin", "arccos", "arctan")
+_OF_REALS = {"/": "divide", "^": "power", "real": "asarray"}
 _LEAVES = ("value", "count", "arg")
 _CHAINS = {"+": "add", "*": "multiply", "&": "logical_and", "|": "logical_or", "xor": "logical_xor"}
 _CHAINS |= {"min": "minimum", "max": "maximum"}
@@ -53,9 +65,7 @@ def _apply(xp: Any, name: str, operands: Sequence[Any]) -> Any:
         )
     if name == "^" and isinstance(operands[1], int | float) and operands[1] in range(9):
         return reals[0] ** int(operands[1])
-    return {"/": xp.divide, "^": xp.power, "real": xp.asarray}.get(name, getattr(xp, name, None))(
-        *reals
-    )
+    return getattr(xp, _OF_REALS.get(name, name))(*reals)
 
 
 def node(name: str, *operands: Node) -> Node:

@@ -43,7 +43,7 @@ class PrismModel:
                 "not supported."
             )
         self.in_steps, self.modules = kinds.pop(), list(self._modules())
-        declared = [(each, {}) for (each,) in self._all("global")]
+        declared: list[tuple] = [(each, {}) for (each,) in self._all("global")]
         declared += [
             (each, own) for body, own in self.modules for each in body if each[0] == "variable"
         ]
@@ -207,7 +207,8 @@ class PrismModel:
                     self.names.typed(("name", name), {})
         is_finite = all(high - low < math.inf for low, high in self.ranges)
         args = self.names.args | dict(more_args or {})
-        return (FileSteps if self.in_steps else FileModel)(self.events, self.start, args, is_finite)
+        make: Any = FileSteps if self.in_steps else FileModel
+        return make(self.events, self.start, args, is_finite)
 
     def structures(self) -> dict[str, tuple]:
         """The reward structures. One with no name goes by its number."""
