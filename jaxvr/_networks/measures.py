@@ -5,13 +5,11 @@ import math
 from typing import Any
 
 import equinox as eqx
-import numpy as np
-import scipy.sparse as sp
 
 from jaxvr._checks.shape import EASY_SKEW, is_skewed
 from jaxvr._engine.plan import Reading
 from jaxvr._networks.layout import Layout
-from jaxvr._questions.base import Question, Source, Term, term_of
+from jaxvr._questions.base import Question, Reread, Source, Term, term_of
 from jaxvr._questions.means import Means, Measured
 
 PER_CUSTOMER = ("wait", "sojourn", "lost", "abandoned", "served_within")
@@ -92,36 +90,14 @@ class Certain(Question):
         return _Known(term_of(self.reward, source, "A measure"), self.value)
 
 
-class _Same(Term):
-    term: Term
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.term.shape
-
-    @property
-    def guides(self) -> tuple[int, ...]:
-        return self.term.guides
-
-    @property
-    def if_bent(self) -> str:
-        return self.term.if_bent
-
-    def value(self, means: np.ndarray) -> np.ndarray:
-        return self.term.value(means)
-
-    def slopes(self, means: np.ndarray) -> sp.csr_array:
-        return self.term.slopes(means)
-
-
-class _Known(_Same):
+class _Known(Reread):
     known: float = eqx.field(static=True)
 
     def readings(self, means: Means) -> list[Reading]:
         return [Reading(self.known, 0.0, 0.0, choices={"settled_by": "bounds"})] * self.size
 
 
-class _Floored(_Same):
+class _Floored(Reread):
     floor: Any
 
     def readings(self, means: Means) -> list[Reading]:

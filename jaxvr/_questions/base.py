@@ -106,6 +106,30 @@ class Averages(Term):
         return [means.of_channel(place) for place in self.places.flat]
 
 
+class Reread(Term):
+    """Another term, whose readings a subclass makes in its own way."""
+
+    term: Term
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.term.shape
+
+    @property
+    def guides(self) -> tuple[int, ...]:
+        return self.term.guides
+
+    @property
+    def if_bent(self) -> str:
+        return self.term.if_bent
+
+    def value(self, means: np.ndarray) -> np.ndarray:
+        return self.term.value(means)
+
+    def slopes(self, means: np.ndarray) -> sp.csr_array:
+        return self.term.slopes(means)
+
+
 class Observations(NamedTuple):
     """A rough sample of a reward's values."""
 

@@ -6,14 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-import scipy.sparse as sp
 
 from jaxvr._checks.shape import EASY_SKEW, is_skewed, skewness
 from jaxvr._engine.plan import Doubt, Reading
 from jaxvr._errors import ModelError
 from jaxvr._models.edges import ascending
 from jaxvr._models.functions import MOST_COMPONENTS
-from jaxvr._questions.base import Question, Source, Term, term_of
+from jaxvr._questions.base import Question, Reread, Source, Term, term_of
 from jaxvr._questions.means import Means, Measured
 
 # A curve may die away, where no relative precision can be had. There it refers to this share of
@@ -46,34 +45,15 @@ class ByTime(Question):
         return Curve(term, "time_edges", self.edges)
 
 
-class Curve(Term):
+class Curve(Reread):
     """A term whose first axis is the time."""
 
-    term: Term
     label: str = eqx.field(static=True)
     times: np.ndarray
     starts_certain: bool = eqx.field(static=True, default=False)  # at time 0, from one start
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.term.shape
-
-    @property
-    def guides(self) -> tuple[int, ...]:
-        return self.term.guides
-
-    @property
-    def if_bent(self) -> str:
-        return self.term.if_bent
-
     def labels(self) -> dict[str, Any]:
         return {self.label: self.times.tolist()}
-
-    def value(self, means: np.ndarray) -> np.ndarray:
-        return self.term.value(means)
-
-    def slopes(self, means: np.ndarray) -> sp.csr_array:
-        return self.term.slopes(means)
 
     def readings(self, means: Means) -> list[Reading]:
         measured, width = self.measured(means), self.size // self.shape[0]
