@@ -94,6 +94,13 @@ class FiniteHorizon(Analysis):
         return CycleSampler(plan, any(x is not None for x in (self.steps, self.time, self.times)))
 
 
+class UntilReached(FiniteHorizon):
+    """As in PRISM's `R=? [F ...]`, whose answer is infinite unless `until` is sure to be reached."""
+
+    def __init__(self, until: Any) -> None:
+        super().__init__(until=until)
+
+
 class EpisodeSource(Collector):
     steady = False
 

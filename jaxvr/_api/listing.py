@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 from jaxvr._analysis.base import Analysis
-from jaxvr._analysis.horizon import FiniteHorizon
+from jaxvr._analysis.horizon import FiniteHorizon, UntilReached
 from jaxvr._engine.plan import Plan
 from jaxvr._engine.trail import Mixing
 from jaxvr._errors import ModelError
+from jaxvr._linalg.passage import reachable, stopping_in
 from jaxvr._methods import auto_rich
 from jaxvr._methods.auto import Auto
+from jaxvr._models.base import show_state
 from jaxvr._models.enumeration import Enumeration
 from jaxvr._models.event import EventModel
 from jaxvr._models.functions import rate_at
@@ -46,9 +49,26 @@ def on_its_chain(model: EventModel, chain: Any, reward: Any, horizon: Any) -> tu
         model = model.as_it_stands()  # type: ignore[assignment]
         if horizon is not None and horizon.until is not None:
             until = table(model.indicator(horizon.until)) != 0
+            if isinstance(horizon, UntilReached):
+                _check_that_it_is_sure(chain, until)
             parts = (horizon.steps, horizon.time, until, horizon.statistic)
             return rewritten(reward, change), FiniteHorizon(*parts, times=horizon.times)
         return rewritten(reward, change), horizon
+
+
+class _Infinite(ModelError):
+    """No other way to the answer would do better."""
+
+
+def _check_that_it_is_sure(chain: Any, until: np.ndarray) -> None:
+    matrix = stopping_in(chain.matrix(), until)
+    can_end = reachable(sp.csr_array(matrix.T), until) if until.any() else until
+    if (stuck := reachable(matrix, chain.start_law()) & ~can_end).any():
+        raise _Infinite(
+            "The expected reward is infinite, as the target may never be reached: there is no way "
+            f"to it from the state {show_state(chain.states[stuck.argmax()])}. Add such states to "
+            "the target, or ask for the chance with P=? [F ...]."
+        )
 
 
 def solved_by_listing(plan: Plan, rewards: dict[str, Any], analysis: Analysis) -> Plan | None:
@@ -72,16 +92,15 @@ def solved_by_listing(plan: Plan, rewards: dict[str, Any], analysis: Analysis) -
         own = copy.copy(job)
         own.journal, own.choices, own.watchers = {}, {}, []
         solved = Auto().prepare((horizon or analysis).plan(own, chain, rewards))
-    except ModelError:
-        if model.is_bounded and listing.waiting.size:
-            raise  # a file's command goes wrong in a state that can be reached
+    except ModelError as error:
+        # If the listing is unfinished, a file's command goes wrong in a state that can be reached.
+        if isinstance(error, _Infinite) or (model.is_bounded and listing.waiting.size):
+            raise
         return None
     if settled_by_bounds(solved) is None:
         return None
-    own.method, own.choices["why"] = (
-        None,
-        f"Its {chain.n:,} states were listed, and the chain solved.",
-    )
+    own.method = None
+    own.choices["why"] = f"Its {chain.n:,} states were listed, and the chain solved."
     return solved
 
 

@@ -147,10 +147,14 @@ class EventWalk(Dynamics):
         if bad.any():
             event, rate = int(bad.argmax()), rates[bad.argmax()]
             name = self.labels[event] if self.labels else f"Event {event}"
-            also = ", and no variable may leave its range" * bool(self.labels and np.isnan(rate))
+            if self.labels and np.isnan(rate):
+                return (
+                    f"{name} fails in state {show_state(state)}: it would take a variable out of "
+                    "its range or a count below zero, or its rate is not a number."
+                )
             return (
                 f"{name} has rate {rate} in state {show_state(state)}. Rates must be finite and "
-                f"not negative{also}."
+                "not negative."
             )
         if self.in_steps and abs(rates.sum() - 1) >= ROW_SUM_TOLERANCE:
             return f"In state {show_state(state)} the probabilities add up to {rates.sum():.6g}."

@@ -29,7 +29,7 @@ def bounded_range(*ends: Any) -> list[float]:
 def evaluate(text: str, names: Mapping[str, Any]) -> Any:
     shown = repr(text if len(text) < 80 else f"{text[:60]} ...")
     try:
-        return _value(ast.parse(text.strip(), mode="eval").body, names)
+        return _value(ast.parse(" ".join(text.split()), mode="eval").body, names)
     except ModelError:
         raise
     except SyntaxError as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxvr import distributions
-from jaxvr._errors import ModelError, suggestion
+from jaxvr._errors import ModelError, suggestion, whole
 from jaxvr._models.schedule import Schedule
 from jaxvr._networks.measures import PER_CUSTOMER, USUAL, Measure
 from jaxvr._networks.network import Network
@@ -52,8 +52,8 @@ class NetworkFile:
                 raise ModelError(f"This is not valid TOML: {error}") from None
             if "models" in self.tables:
                 raise ModelError("This is a study, not a network. Run it with jaxvr run.")
-            if (version := self.tables.pop("format", FORMAT)) != FORMAT:
-                raise ModelError(f"The network has format {version!r}. Upgrade jaxvr.")
+            if (version := whole("format", self.tables.pop("format", FORMAT), 1)) > FORMAT:
+                raise ModelError(f"The network has format {version}. Upgrade jaxvr.")
             self.tables.pop("title", None)
             _check_keys("the file", self.tables, _TABLES)
             for name, table in self.tables.items():

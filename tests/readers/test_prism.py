@@ -137,7 +137,8 @@ def test_the_commands_and_a_study(jaxvr, plant, tmp_path):  # noqa: F811
         ("n - left", "broken", "by way of itself"),
         ("(left' = n)", "(left' = n / 1)", "must be of type int"),
         ("(left' = n)", "(awake' = true)", "not a variable of this module"),
-        ("(left' = n)", "(left' = n + 1)", r"\[fix\] at line 10 and 14 .*leave its range"),
+        ("(left' = n)", "(left' = n + 1)", r"\[fix\] at line 10 and 14 .*out of its range"),
+        ("[fix] true", "[fxi] true", "no action 'fxi'"),
         ("init n;", "init 7;", "outside its range"),
         ("label", "init left > 0 endinit label", "several initial states"),
         ("label", "system pumps endsystem label", "endsystem is not supported"),
@@ -149,12 +150,12 @@ def test_the_commands_and_a_study(jaxvr, plant, tmp_path):  # noqa: F811
             "200,000 parts",
         ),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_mistakes_in_a_model_are_named(plant, old, new, message):
     plant.write_text(PLANT.replace(old, new))
     with pytest.raises(vr.ModelError, match=message):
-        vr.load(plant, constants={"n": 2}).to_chain()
+        vr.load_properties(plant, "R=? [S]", constants={"n": 2})["R=? [S]"].model.to_chain()
 
 
 @pytest.mark.parametrize(
@@ -166,12 +167,14 @@ def test_mistakes_in_a_model_are_named(plant, old, new, message):
         ('P=? [X "down"]', "path operators"),
         ('filter(max, S=? ["down"])', "Filters"),
         ('S=? ["dwon"]', "Did you mean 'down'"),
+        ("R=? [F left=0 & calls=0]", "is infinite"),
         ('R{"price"}=? [S]', "no such reward"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(plant, text, message):
     with pytest.raises(vr.ModelError, match=message):
-        vr.load_properties(plant, text, constants={"n": 2})
+        model, reward, analysis = vr.load_properties(plant, text, constants={"n": 2})[text]
+        vr.estimate(model, reward, analysis=analysis)
 
 
 WORDS = re.findall(r"\s+|\w+'?|\"\w+\"|->|\.\.|\S", PLANT)

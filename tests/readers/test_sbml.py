@@ -73,6 +73,16 @@ def test_events_on_time_set_species_and_parameters(tmp_path):
     assert_near(course(immigration(tmp_path, events=events), "X", [1, 2, 3]), truth)
 
 
+def test_a_trigger_turns_true_just_after_the_start(tmp_path):
+    dose = event("time > 0", X="10").replace('initialValue="false"', 'initialValue="true"')
+    assert_near(course(immigration(tmp_path, events=dose), "X", [1]), relaxed(20, 12, [1]))
+
+
+def test_no_count_goes_below_zero(tmp_path):
+    with pytest.raises(vr.ModelError, match="reaction flow fails in state .0.: .*below zero"):
+        course(immigration(tmp_path, "death - k"), "X", [50])
+
+
 def test_an_event_on_the_state_recurs_and_sets_off_another(tmp_path):
     events = event("X > 2.5", X="50") + event("X > 40", X="0")
     file = immigration(tmp_path, "k", events)

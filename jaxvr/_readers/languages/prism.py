@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxvr._analysis.horizon import FiniteHorizon
+from jaxvr._analysis.horizon import FiniteHorizon, UntilReached
 from jaxvr._errors import ModelError, suggestion
 from jaxvr._models.schedule import Schedule
 from jaxvr._readers.languages.expressions import TRUE, ZERO, Formula, Label, Node, node
@@ -87,9 +87,12 @@ class PrismFile:
     def rewards(self, model: Any, constants: Mapping[str, Any]) -> dict[str, Any]:
         """The properties; or without any, the reward structures, or else the labels."""
         with naming(self.path):
-            built = self._built(constants)
-            if self.asked:
-                return {name: _property(built, model, tree) for name, tree in self.asked}
+            built, found = self._built(constants), {}
+            for name, tree in self.asked:
+                with naming(f"In the property {name}"):  # type: ignore[arg-type]
+                    found[name] = _property(built, model, tree)
+        if found:
+            return found
         named = built.structures() or built.names.labels
         return {name: self.reward(model, constants, name) for name in named}
 
@@ -135,7 +138,7 @@ def _of_a_reward(built: PrismModel, model: Any, which: Any, path: tuple) -> Prop
     if path[0] == "S":
         return Property(model, reward, None)
     if path[0] == "F":
-        return Property(model, reward, _horizon(math.inf, _condition(built, path[1]), "sum"))
+        return Property(model, reward, UntilReached(until=Formula((_condition(built, path[1]),))))
     if path[1] not in ("<=", "="):
         raise ModelError("A cumulative reward is written C<=t.")
     return Property(

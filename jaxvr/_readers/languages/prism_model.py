@@ -123,9 +123,8 @@ class PrismModel:
             for primed, expression in update:
                 name = renaming.get(primed[:-1], primed[:-1])
                 if name not in own or names.variables[name][0] in new:
-                    raise ModelError(
-                        f"{at(primed)}{name} is set twice, or is not a variable of this module."
-                    )
+                    fault = "set twice" if name in own else "not a variable of this module"
+                    raise ModelError(f"{at(primed)}{name} is {fault}.")
                 place, sort = names.variables[name]
                 result = names.of_type(
                     f"{at(primed)}The new value of {name}", expression, sort, renaming
@@ -149,6 +148,7 @@ class PrismModel:
                 by_action[action][number if action else 0].append(
                     self._command(tree, renaming, own)
                 )
+        self.actions = list(by_action)
         for action, modules in by_action.items():
             together = [_Command((), TRUE, [(ONE, {})])]
             for commands in modules.values():
@@ -219,6 +219,10 @@ class PrismModel:
         state, paid = [ZERO], defaultdict[str, list[Node]](lambda: [ZERO])
         for action, guard, amount in self.structures()[name]:
             what = f"In the rewards {name!r}, "
+            if action and action not in self.actions:
+                raise ModelError(
+                    f"{what}there is no action {action!r}.{suggestion(action, self.actions)}"
+                )
             holds = self.names.of_type(f"{what}a guard", guard, BOOL)
             earned = node("?", holds, self.names.of_type(f"{what}an amount", amount, DOUBLE), ZERO)
             (state if action is None else paid[action]).append(earned)

@@ -13,6 +13,7 @@ from jaxvr._models.base import is_traced
 from jaxvr._models.edges import numbers
 from jaxvr._models.schedule import Schedule
 from jaxvr._readers.languages.expressions import (
+    FALSE,
     ZERO,
     Formula,
     Node,
@@ -246,10 +247,12 @@ class _Reactions:
                         steps[place] = steps.get(place, 0) + sign * count
             law = self._law(reaction)
             ways = _both_ways(law) if reaction.getReversible() else [law]
-        return [
-            FileEvent(label, rate, {place: value(sign * step) for place, step in steps.items()})
-            for rate, sign in zip(ways, (1, -1), strict=False)
-        ]
+        found = []
+        for rate, sign in zip(ways, (1, -1), strict=False):
+            jump = {place: sign * step for place, step in steps.items()}
+            changes = {place: value(step) for place, step in jump.items()}
+            found.append(FileEvent(label, _never_below_zero(rate, jump), changes))
+        return found
 
     def _trigger(self, number: int, event: Any) -> Trigger:
         name = event.getId() or str(number + 1)
@@ -284,14 +287,12 @@ class _Reactions:
         times = np.unique([0.0, *(each for each in moments if 0 < each < math.inf)])
         whole("The number of moments to which time is compared", len(times) - 1, 0, _MOST_TRIGGERS)
         middles = times + np.diff(times, append=2 * times[-1] + 1) / 2
-        self.args |= (
-            {SPAN[1]: Schedule(times, middles) if len(times) > 1 else middles[0]} if moments else {}
-        )
-        if not triggers:
-            return None
-        if len(times) > 1:
-            self.args[PIECE], self.start["span of time"] = Schedule(times, np.arange(len(times))), 0
-        return AfterEvents(triggers, tuple(middles.tolist()))
+        for name, values in ((SPAN[1], middles), (PIECE, np.arange(len(times)))) if moments else ():
+            self.args[name] = Schedule(times, values) if len(times) > 1 else values[0]
+        if not (triggers and moments):
+            return AfterEvents(triggers, ()) if triggers else None
+        self.start["spans of time"] = 0
+        return AfterEvents(triggers, tuple(zip(times.tolist(), middles.tolist(), strict=True)))
 
     def model(self) -> FileModel:
         events, size = self.events, len(self.start)
@@ -330,6 +331,23 @@ def _refuse_time(*expressions: Node) -> None:
             "Mathematics that follows the time smoothly is not supported. Compare the time with "
             "constants, in a trigger or in piecewise."
         )
+
+
+def _never_below_zero(rate: Node, jump: dict[int, int]) -> Node:
+    """NaN, which is a fault, where the reaction could use up more than there is."""
+    lacks = [
+        node("<", ("count", place), value(-step))
+        for place, step in jump.items()
+        if step < 0 and not (step == -1 and _has_the_factor(rate, ("count", place)))
+    ]
+    return node(
+        "?", node("&", node("|", FALSE, *lacks), node(">", rate, ZERO)), value(math.nan), rate
+    )
+
+
+def _has_the_factor(rate: Node, count: Node) -> bool:
+    parts = {"*": rate[1:], "/": rate[1:2], "real": rate[1:]}.get(rate[0], ())
+    return rate == count or any(_has_the_factor(part, count) for part in parts)
 
 
 def _both_ways(law: Node) -> list[Node]:

@@ -100,8 +100,6 @@ class Mathematics:
         if TIME not in (left, right):
             return node(name, left, right)
         self.moments.append(right if left == TIME else left)
-        if name in ("=", "!="):
-            return (">" if name == "=" else "<", SPAN, self.moments[-1])
         return (name, *(SPAN if side == TIME else side for side in (left, right)))
 
 

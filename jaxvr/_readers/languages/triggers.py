@@ -26,21 +26,23 @@ class AfterEvents(NamedTuple):
     """A view of the counts. It is followed by the state itself, and by whether the events rest."""
 
     triggers: tuple[Trigger, ...]
-    middles: tuple[float, ...]  # of each span of time. With several, the last count is the one seen
+    # The start and the middle of each span of time. With any, the last count is how many were met.
+    spans: tuple[tuple[float, float], ...]
 
     def __call__(self, state: list, args: Mapping[str, Any]) -> list:
-        counts, rests = list(state), jnp.asarray(True)
-        for piece, middle in enumerate(self.middles):
-            later, is_calm = self._fired(counts, {**args, SPAN[1]: middle})
-            is_due = len(self.middles) == 1 or (state[-1] <= piece) & (piece <= args[PIECE])
-            counts = [
-                new if new is old else jnp.where(is_due, new, old)
-                for new, old in zip(later, counts, strict=True)
-            ]
-            rests &= jnp.where(is_due, is_calm, True)
-        if len(self.middles) > 1:
-            counts[-1] = args[PIECE]
-        return [*counts, *state, rests]
+        if not self.spans:
+            counts, rests = self._fired(state, args)
+            return [*counts, *state, rests]
+        counts, rests, met = list(state), True, state[-1]
+        for piece, (start, middle) in enumerate(self.spans):
+            # The start is met once. `time > 0` is false there, and so can turn true.
+            for time, is_due in ((start, met <= piece), (middle, met <= piece + 1)):
+                later, is_calm = self._fired(counts, {**args, SPAN[1]: time})
+                is_due &= piece <= args[PIECE]
+                pairs = zip(later, counts, strict=True)
+                counts = [new if new is old else jnp.where(is_due, new, old) for new, old in pairs]
+                rests &= jnp.where(is_due, is_calm, True)
+        return [*counts[:-1], args[PIECE] + 1, *state, rests]
 
     def _fired(self, counts: list, args: Mapping[str, Any]) -> tuple[list, Any]:
         counts = list(counts)
