@@ -95,7 +95,7 @@ class FiniteHorizon(Analysis):
 
 
 class UntilReached(FiniteHorizon):
-    """As in PRISM's `R=? [F ...]`, whose answer is infinite unless `until` is sure to be reached."""
+    """As in PRISM's `R=? [F ...]`, which is infinite unless `until` is sure to be reached."""
 
     def __init__(self, until: Any) -> None:
         super().__init__(until=until)

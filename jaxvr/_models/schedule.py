@@ -150,8 +150,8 @@ class Timetable:
         if not self.is_periodic or self.period is None:
             raise ModelError(
                 "A Schedule with no period has no steady state to average over. Give it one, as in "
-                "Schedule(times, values, period=24), or ask about a FiniteHorizon (--times). An SBML "
-                "model that uses the time has such a Schedule."
+                "Schedule(times, values, period=24), or ask about a FiniteHorizon (--times). An "
+                "SBML model that uses the time has such a Schedule."
             )
         return self.period
 
