@@ -42,7 +42,7 @@ def test_a_slope():
 
 
 def test_tables_are_read_and_an_answer_is_plotted(tmp_path, capsys):
-    (tmp_path / "chain.csv").write_text("from,to,rate\nup,down,0.5\ndown,up,1.5\n")
+    (tmp_path / "chain.csv").write_text("from,to,p\nup,down,1\ndown,up,1/3\ndown,down,2/3\n")
     book = openpyxl.Workbook()
     for row in ([0.9, 0.1], [0.3, 0.7]):
         book.active.append(row)

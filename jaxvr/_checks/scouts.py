@@ -21,6 +21,7 @@ _LOOKS_AWAY = 3  # in a row, in the same number of the state
 _LEAST_LINGERING = 2048  # steps; ordinary replications may stay out for twice the warm-up too
 _PATIENCE, _TIMED_PATIENCE = 2**14, 2**17  # steps in which no scout has come back
 _TIME_SHARE = 0.7
+_FIRST_STEPS = 4
 _READINGS_IN_A_LOOK = 4  # of a dear control: a rough sum will do
 
 
@@ -131,6 +132,8 @@ class _Watch:
         patience = max(_PATIENCE if job.length else _TIMED_PATIENCE, 4 * warmup, job.length or 0)
         clock, looks, before, lingered = self.plan.pilot.shortest, 0, 0, False
         streak, stalled, distance, sums = 0, 0, np.inf, scouts.sums()
+        # The furthest states are left at once, and a control may fail only there.
+        scouts.advance_read_closely(_FIRST_STEPS)
         while True:
             scouts.widen_gap(clock // _READINGS_IN_A_LOOK | 1)
             arrived = scouts.advance_to(clock)

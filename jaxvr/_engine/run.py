@@ -104,6 +104,12 @@ class Run:
         """From now on read thinned meters at most at every `gap`-th state."""
         self._stepping.gap = max(self._stepping.gap, gap)
 
+    def advance_read_closely(self, clock: int) -> None:
+        """`advance_to`, with thinned meters read at every state."""
+        gap, self._stepping.gap = self._stepping.gap, min(self._stepping.gap, 1)
+        self.advance_to(clock)
+        self._stepping.gap = gap
+
     def fork(self, process: Process | None = None) -> Self:
         """A copy that can go its own way; with another `process`, its sums start from zero."""
         other = copy.copy(self)

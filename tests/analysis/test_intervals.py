@@ -170,6 +170,8 @@ def test_a_control_is_called_exact_only_where_it_is():
     assert endless.stderr < 1e-9
     assert_near(endless, 1)
     assert_near(bounded, queue_length(0.5, 28))
+    for seed in range(1, 5):
+        assert_near(vr.estimate(*birth_death(0.5, 28), seed=seed, **options), queue_length(0.5, 28))
 
 
 def test_a_control_cannot_hide_overload():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxvr._analysis.event_log import time_averages
-from jaxvr._cli.analyse import series_in
+from jaxvr._cli.analyse import recordings_in
 
 
 def queue_log(seed, events=20_000):
@@ -42,7 +42,7 @@ def test_the_logs_of_several_runs_share_one_width_of_slice(tmp_path):
     (tmp_path / "logs.csv").write_text(rows)
     flags = Namespace(column=["x"], runs=True, runs_in_rows=False, time="time")
     flags.file = tmp_path / "logs.csv"
-    assert [run.tolist() for run in series_in(flags)["x"]] == [[2], [1, 3, 5]]
+    assert [run.tolist() for run in recordings_in(flags)["x"].series()] == [[2], [1, 3, 5]]
 
 
 def test_a_log_that_goes_back_in_time_is_refused(jaxvr):

@@ -59,7 +59,7 @@ def test_a_doubtful_estimate_has_status_3(jaxvr):
         ("estimate zoo:mm1 --process-id 1", "--coordinator"),
         ("estimate chain.csv", "--reward"),
         ("estimate model.py:broken", "line 9: ZeroDivisionError"),
-        ("exact zoo:tandem", "finite chain"),
+        ("exact zoo:tandem", "too many states"),
     ],
 )
 def test_bad_input_is_one_message(jaxvr, command, message):
