@@ -28,6 +28,7 @@ CHECKS: tuple[Check, ...] = (
     mixing.unseen_costs_matter,
     recorded.too_few_observations,
     recorded.too_short_to_forget,
+    recorded.ends_within_a_cycle,
     recorded.runs_are_not_independent,
 )
 

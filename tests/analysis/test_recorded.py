@@ -95,6 +95,26 @@ def test_unusable_series_are_refused(series, message):
 
 
 @pytest.mark.statistical
+@pytest.mark.parametrize(("runs", "period"), [(5, 365), (40, 24), (12, 1440)])
+def test_an_unfinished_cycle_is_flagged_and_whole_cycles_are_not(runs, period):
+    wave = 10 + 5 * np.sin(2 * np.pi * np.arange(int(6.5 * period)) / period)
+    series = wave + np.random.default_rng(0).normal(size=(runs, len(wave)))
+    analysis = vr.Replications(warmup=0)
+    with pytest.warns(vr.EstimateWarning, match="ends partway through one"):
+        assert not vr.analyse(series, analysis=analysis).ok
+    whole = vr.analyse(series[:, : 6 * period], analysis=analysis)
+    assert not any("cycle" in warning for warning in whole.warnings)
+    assert abs(whole.value - 10) < 4 * whole.stderr
+
+
+def test_correlated_noise_is_not_taken_for_a_cycle():
+    random = np.random.default_rng(0)
+    for memory in np.linspace(-0.95, 0.95, 100):
+        series = signal.lfilter([1], [1, -memory], random.normal(size=(3, 3000)))
+        assert not any("cycle" in warning for warning in vr.analyse(series).warnings)
+
+
+@pytest.mark.statistical
 def test_perfect_samples_from_finite_chains():
     P = random_matrix(3, 5)
     cases = [
